@@ -1,0 +1,1 @@
+"""The maths, on NumPy arrays. No Dask, no xarray."""

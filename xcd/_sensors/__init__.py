@@ -1,0 +1,1 @@
+"""Spectral responses and the sensor model."""

@@ -1,0 +1,1 @@
+"""The kernels laid out as Dask graphs."""
