@@ -1,0 +1,37 @@
+"""Keep credentials out of messages and stored attributes."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+_USER_AND_PASSWORD = re.compile(r"(?<=://)(?:[^/\s@:]*:[^\s@]*|[^/\s@]*)@")
+_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"=]*=[^\s'\"]*")
+_SECRET_NAME = re.compile("key|secret|token|pass|credential|auth|sas|connection|cookie", re.I)
+
+
+def without_credentials(text: str) -> str:
+    """The text with each URL's user, password and query (which may be a signature) left out.
+
+    >>> without_credentials("cannot read https://me:pw@host/a.tif?sig=abc now")
+    'cannot read https://host/a.tif now'
+    """
+    return _QUERY.sub(r"\1", _USER_AND_PASSWORD.sub("", text))
+
+
+def scrub(text: str, storage_options: Mapping[str, Any] | None) -> str:
+    """The text without credentials, in URLs or quoted from `storage_options`.
+
+    >>> scrub("key AKIA1234 is unknown", {"client_kwargs": {"aws_access_key_id": "AKIA1234"}})
+    'key *** is unknown'
+    """
+    for secret in sorted(_secrets(storage_options or {}, False), key=len, reverse=True):
+        text = text.replace(secret, "***")
+    return without_credentials(text)
+
+
+def _secrets(value: object, is_secret: bool) -> Iterator[str]:
+    if isinstance(value, Mapping):
+        for name, inner in value.items():
+            yield from _secrets(inner, is_secret or bool(_SECRET_NAME.search(str(name))))
+    elif is_secret and isinstance(value, str) and value:
+        yield value

@@ -1,0 +1,68 @@
+"""What marks a Zarr store as xcd's, and opening one."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from xcd._errors import InputError, warn
+from xcd._files.store_folder import Folder
+from xcd._version import RESULT_FORMAT
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+ROOT_METADATA = "zarr.json"
+FORMAT, STATUS, FINGERPRINT = "xcd_format", "xcd_status", "xcd_fingerprint"
+FINISHED, UNFINISHED = "finished", "unfinished"
+MASK, MASK_NODATA = "change", 255
+
+
+def root_attributes(folder: Folder) -> dict[str, Any] | None:
+    """The attributes of the xcd store in `folder`, or None if it holds none."""
+    try:
+        attributes = json.loads(folder.read(ROOT_METADATA) or "")["attributes"]
+        return attributes if FORMAT in attributes else None
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+def marked(root_metadata: bytes, **attributes: str) -> bytes:
+    """A store's root metadata with some attributes set."""
+    document = json.loads(root_metadata)
+    document["attributes"] |= attributes
+    return json.dumps(document, indent=1).encode()
+
+
+def open_result(
+    path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+) -> "xr.DataTree":
+    """Open a store that `save` wrote, lazily, with `change` as uint8 (0, 1 and 255).
+
+    An unfinished store opens with a warning, and its missing tiles read as nodata.
+    """
+    import xarray as xr
+
+    folder = Folder(path, storage_options)
+    attributes = root_attributes(folder)
+    if attributes is None:
+        found = "does not exist" if folder.is_vacant() else "is not an xcd result"
+        raise InputError(f"{folder.shown} {found}; give a store written by xcd detect or xcd.save")
+    if attributes[FORMAT] not in range(1, RESULT_FORMAT + 1):
+        raise InputError(
+            f"{folder.shown} has result format {attributes[FORMAT]!r}, and this xcd reads up to "
+            f"{RESULT_FORMAT}; upgrade xarray-cd"
+        )
+    if attributes.get(STATUS) == UNFINISHED:
+        warn(
+            f"{folder.shown} is unfinished and its missing tiles read as nodata; "
+            "run the command that wrote it again to finish it"
+        )
+    with folder.explaining("read"):
+        return xr.open_datatree(
+            folder.url,
+            engine="zarr",
+            chunks={},
+            mask_and_scale=False,
+            storage_options=None if folder.is_local else folder.options or None,
+        )
