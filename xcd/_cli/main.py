@@ -1,0 +1,81 @@
+"""The `xcd` command: lists the subcommands, and prints their errors and warnings as plain lines."""
+
+import sys
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import click
+
+from xcd._errors import InputError, InputWarning
+from xcd._files.credentials import without_credentials
+from xcd._version import __version__
+
+# In the order of a first session. Each is a module here that defines `command`.
+COMMANDS = (
+    "demo", "info", "detect", "export", "report",
+    "calibrate", "fuse", "compare", "simulate", "evaluate",
+)  # fmt: skip
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS or not find_spec(f"xcd._cli.{cmd_name}"):
+            return None
+        return import_module(f"xcd._cli.{cmd_name}").command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", InputWarning)
+            warnings.showwarning = _show_warning
+            try:
+                return super().invoke(ctx)
+            except click.exceptions.NoArgsIsHelpError:
+                raise
+            except click.UsageError as error:
+                command = (error.ctx or ctx).command_path
+                message = f"{error.format_message().rstrip('.')}; see {command} --help"
+                raise click.UsageError(_one_line(message)) from None
+            except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
+                raise
+            except Exception as error:
+                if ctx.params["debug"]:
+                    raise
+                raise click.ClickException(_one_line(_explain(error))) from None
+
+
+@click.group("xcd", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="xcd %(version)s")
+@click.option("--debug", is_flag=True, help="Show the traceback of an error.")
+def main(debug: bool) -> None:
+    """Find what changed between a fine few-band image and a coarse many-band one."""
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, InputError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; close other programs, or use fewer threads (DASK_NUM_WORKERS=1)"
+    if type(error).__name__ == "KilledWorker":
+        return (
+            "a tile stopped every worker that tried it, most likely for lack of memory; give "
+            "the workers more memory or fewer threads, and run the same again to resume"
+        )
+    return f"{type(error).__name__}: {error} (for the traceback, run xcd --debug ...)"
+
+
+def _show_warning(message: Warning | str, *where: Any, **named: Any) -> None:
+    # Through sys.stderr as it is now, so that the line lands above a progress bar.
+    print(f"Warning: {_one_line(str(message))}", file=sys.stderr)
+
+
+def _one_line(text: str) -> str:
+    """Also disarms terminal escapes, which could come from a file's name or metadata."""
+    line = " ".join(part.strip() for part in without_credentials(text).splitlines())
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)

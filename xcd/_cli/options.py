@@ -1,0 +1,140 @@
+"""Options that several commands share. Each takes the name of the Python keyword it sets.
+
+An option that is not given is None and is left out of the call, so that Python's defaults are
+the only ones.
+"""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+def given(keywords: dict[str, Any]) -> dict[str, Any]:
+    """The keywords whose options were given."""
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+def together(*decorators: Decorator) -> Decorator:
+    """One decorator that adds several options, in the order given."""
+
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def parsed(parse: Callable[[str], Any], expected: str) -> Callable[..., Any]:
+    """A click callback. Its error does not repeat the text, which may hold a secret."""
+
+    def callback(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+        try:
+            return None if text is None else parse(text)
+        except ValueError:
+            raise click.BadParameter(f"expected {expected}") from None
+
+    return callback
+
+
+def names(text: str) -> tuple[str, ...]:
+    """
+    >>> names("hr, alr")
+    ('hr', 'alr')
+    """
+    return tuple(name.strip() for name in text.split(",") if name.strip())
+
+
+def numbers(text: str) -> float | list[float]:
+    """
+    >>> numbers("2"), numbers("1,-0.5")
+    (2.0, [1.0, -0.5])
+    """
+    values = [float(part) for part in text.split(",")]
+    return values[0] if len(values) == 1 else values
+
+
+def numbers_option(flag: str, help: str, metavar: str = "N[,N...]") -> Decorator:
+    callback = parsed(numbers, "numbers separated by commas")
+    return click.option(flag, metavar=metavar, callback=callback, help=help)
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    value = json.loads(text)
+    if not isinstance(value, dict):
+        raise ValueError("not an object")
+    return value
+
+
+def _width_or_kernel(text: str) -> Any:
+    if not text.lower().endswith(".npy"):
+        return float(text)
+    import numpy as np
+
+    # Mapped first, so that a header which claims a vast array allocates nothing.
+    return np.lib.format.open_memmap(text, mode="r")
+
+
+def _threshold(text: str) -> str | float:
+    return text if text == "chi2" else float(text)
+
+
+def output(help: str, required: bool = True) -> Decorator:
+    """-o and --overwrite."""
+    return together(
+        click.option("-o", "--output", required=required, metavar="PATH", help=help),
+        click.option("--overwrite", is_flag=True, help="Replace an existing output."),
+    )
+
+
+cluster = together(
+    click.option(
+        "--workers",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Start a local cluster of N processes, instead of using threads.",
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Join a Dask cluster."),
+)
+
+storage = click.option(
+    "--storage-options",
+    metavar="JSON",
+    callback=parsed(_json_object, """a JSON object such as '{"anon": true}'"""),
+    help="fsspec options for every URL. Keep secrets in the environment instead.",
+)
+
+sensors = together(
+    click.option(
+        "--response",
+        metavar="SENSOR|FILE",
+        help="The fine bands' spectral response: a sensor's name or a table.  [default: estimated]",
+    ),
+    click.option(
+        "--psf",
+        metavar="WIDTH|FILE",
+        callback=parsed(_width_or_kernel, "a width in coarse pixels, or a .npy file of numbers"),
+        help="The coarse blur: its full width at half height in coarse pixels, or a .npy kernel "
+        "on the fine grid.  [default: estimated]",
+    ),
+)
+
+model = click.option("--model", metavar="FILE", help="A sensor model saved by xcd calibrate.")
+
+decision = together(
+    click.option("--detector", metavar="NAME", help="auto (the default), cva, scva, mad or irmad."),
+    click.option("--window", type=int, help="The side of scva's window, in pixels."),
+    click.option("--pfa", type=float, help="The share of unchanged pixels that may be flagged."),
+    click.option(
+        "--threshold",
+        metavar="chi2|NUMBER",
+        callback=parsed(_threshold, "chi2 or a number"),
+        help="A chi-squared quantile or a score.  [default: calibrated to --pfa]",
+    ),
+    click.option("--min-area", type=float, metavar="M2", help="Drop smaller changes."),
+    click.option("--min-pixels", type=int, metavar="N", help="Drop changes of fewer pixels."),
+)
