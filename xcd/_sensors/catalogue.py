@@ -4,11 +4,9 @@ import re
 from dataclasses import dataclass
 from functools import cache
 
-import numpy as np
-
 from xcd._errors import InputError, warn
 from xcd._sensors.bands import Bands
-from xcd._sensors.curves import Curve, in_nanometres
+from xcd._sensors.curves import Curve, in_nanometres, match_by_wavelength
 
 
 @dataclass(frozen=True)
@@ -85,26 +83,26 @@ def find_sensor(text: str) -> Sensor | None:
     return next((sensor for sensor in _SENSORS if re.fullmatch(sensor.spelling, name)), None)
 
 
-def listed_bands(text: str) -> list[str]:
+def _listed_bands(text: str) -> list[str]:
     """The band names after the colon of 'sentinel-2:B2,B3,B4'."""
     return re.findall(r"[^,;\s]+", text.partition(":")[2])
 
 
-def sensor_curves(sensor: Sensor, text: str, fine: Bands) -> list[Curve]:
-    """The curve of each fine band: as listed in `text`, else by wavelength, name or count."""
+def sensor_curves(sensor: Sensor, text: str, fine: Bands | None) -> list[Curve]:
+    """The curve of each fine band: as listed in `text`, else by wavelength, name or count.
+
+    With no image to match, the bands are those of the sensor's first common stack.
+    """
     curves = _curves(sensor)
-    if listed := listed_bands(text):
+    if listed := _listed_bands(text):
         chosen = _by_name(sensor, listed)
         if chosen is None:
             raise InputError(
                 f"response={text!r} lists a band that {sensor.satellite} lacks; "
                 f"choose from {_spelled(list(curves))}"
             )
-        if len(chosen) != fine.count:
-            raise InputError(
-                f"response={text!r} lists {len(chosen)} bands but the fine image has "
-                f"{fine.count}; list one for each, in the image's order"
-            )
+    elif fine is None:
+        chosen = (*sensor.stacks, sensor.bands)[0].split()
     else:
         chosen = _identify(sensor, text.rstrip(": "), fine)
     return [curves[band] for band in chosen]
@@ -132,20 +130,6 @@ def _identify(sensor: Sensor, text: str, fine: Bands) -> list[str]:
         f"cannot tell which of {sensor.satellite}'s bands the fine image's {fine.count} are; "
         f"list them in the image's order, as in response='{text}:{example}'"
     )
-
-
-def match_by_wavelength(curves: dict[str, Curve], fine: Bands) -> list[str] | None:
-    """The name of the curve most like each band, if every band lies within one of its own."""
-    if fine.wavelength is None:
-        return None
-    centres, widths = np.array([(curve.centre, curve.fwhm) for curve in curves.values()]).T
-    distance = abs(fine.wavelength[:, None] - centres)
-    unlike = 0 if fine.fwhm is None else np.nan_to_num(abs(fine.fwhm[:, None] - widths)) / 2
-    cost = np.where(distance <= widths / 2, distance + unlike, np.inf)
-    best = cost.argmin(axis=1)
-    if np.isinf(cost.min(axis=1)).any() or len(set(best)) < len(set(fine.wavelength)):
-        return None
-    return [list(curves)[index] for index in best]
 
 
 def _by_name(sensor: Sensor, names: list[str]) -> list[str] | None:

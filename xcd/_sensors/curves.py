@@ -97,3 +97,17 @@ def weights_on(curve: Curve, coarse: Bands) -> np.ndarray:
     hats = np.array([np.interp(curve.wavelength, knots, peak) for peak in np.eye(len(knots))])
     weights[touched] = (hats @ curve.share / repeats)[knot_of]
     return weights
+
+
+def match_by_wavelength(curves: dict[str, Curve], fine: Bands) -> list[str] | None:
+    """The name of the curve most like each band, if every band lies within one of its own."""
+    if fine.wavelength is None:
+        return None
+    centres, widths = np.array([(curve.centre, curve.fwhm) for curve in curves.values()]).T
+    distance = abs(fine.wavelength[:, None] - centres)
+    unlike = 0 if fine.fwhm is None else np.nan_to_num(abs(fine.fwhm[:, None] - widths)) / 2
+    cost = np.where(distance <= widths / 2, distance + unlike, np.inf)
+    best = cost.argmin(axis=1)
+    if np.isinf(cost.min(axis=1)).any() or len(set(best)) < len(set(fine.wavelength)):
+        return None
+    return [list(curves)[index] for index in best]
