@@ -1,0 +1,128 @@
+"""GeoTIFF, JPEG 2000 and whatever else GDAL reads."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import rasterio
+import xarray as xr
+from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.windows import Window
+
+from xcd._files.readers.flat import check_length
+from xcd._files.readers.location import Location
+from xcd._files.readers.request import Request
+from xcd._labelled.axes import sensor_geometry, which_variable
+from xcd._labelled.raw import Raw, check_size, describe, placeholder
+from xcd._labelled.spectral import numbers
+
+# Each coordinate, and the band tags that may hold it. GDAL's own come last, as it rounds them.
+_BAND_TAGS = {
+    "wavelength": ("wavelength", "center_wavelength", "central_wavelength_um"),
+    "fwhm": ("fwhm", "bandwidth", "full_width_half_max", "fwhm_um"),
+    "bbl": ("bbl",),
+}
+_IMAGE_TAGS = {*_BAND_TAGS, "wavelength_units", "reflectance_scale_factor"}
+
+
+@contextmanager
+def opened(location: Location) -> Iterator[Any]:
+    """A dataset of the caller's own: threads share no lock, and closing it frees GDAL's cache."""
+    opener = None if location.is_local else location.open
+    # rasterio warns of a file with no georeferencing, which is an ordinary input here. A
+    # `catch_warnings` block would not be safe among threads.
+    warnings.filterwarnings(
+        "ignore", category=rasterio.errors.NotGeoreferencedWarning, module="rasterio"
+    )
+    with location.reading(), rasterio.Env(), rasterio.open(location.path, opener=opener) as dataset:
+        yield dataset
+
+
+@dataclass(frozen=True)
+class GdalPixels:
+    location: Location
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    token: str
+    has_mask: bool
+
+    def read(self, index: tuple[Any, ...]) -> np.ndarray:
+        bands = (np.arange(self.shape[0])[index[0]] + 1).tolist()
+        window = Window.from_slices(*index[1:])
+        with opened(self.location) as dataset:
+            block = dataset.read(bands, window=window)
+            if not self.has_mask:
+                return block
+            return np.where(dataset.read_masks(1, window=window), block, np.float32(np.nan))
+
+
+def read_gdal(location: Location, request: Request) -> Raw:
+    with opened(location) as dataset:
+        if not dataset.count:
+            parts = [name.rpartition(":")[2] for name in dataset.subdatasets]
+            raise which_variable(location.name, parts)
+        check_size((dataset.count, *dataset.shape), location.name)
+        _check_complete(dataset, location)
+        labels = _labels(dataset, location.name)
+        together = dataset.count if dataset.interleaving == Interleaving.pixel else 1
+        has_mask = MaskFlags.per_dataset in dataset.mask_flag_enums[0] and not request.literal
+        chunks = (together, *dataset.block_shapes[0])
+        files = [location.at(path) for path in dataset.files] if location.is_local else [location]
+        token = "".join(file.version() for file in files if file.is_file())
+    pixels = GdalPixels(location, labels.shape, chunks, f"{token}{has_mask}", has_mask)
+    return describe(labels, location.name, pixels)
+
+
+def _check_complete(dataset: Any, location: Location) -> None:
+    """A cut-off TIFF opens well enough, and would fail only at the end of a long run."""
+    if dataset.driver != "GTiff":
+        return
+    height, width = dataset.block_shapes[0]
+    last = f"{(dataset.width - 1) // width}_{(dataset.height - 1) // height}"
+    items = (f"BLOCK_OFFSET_{last}", f"BLOCK_SIZE_{last}")
+    end = sum(int(dataset.get_tag_item(item, "TIFF", dataset.count) or 0) for item in items)
+    check_length(location, end)
+
+
+def spatial_ref(dataset: Any) -> xr.Variable:
+    """A dataset's CRS and transform, as rioxarray would label them."""
+    attrs = {"GeoTransform": " ".join(map(repr, dataset.transform.to_gdal()))}
+    if dataset.crs and not dataset.transform.is_identity:
+        attrs["crs_wkt"] = dataset.crs.to_wkt()
+    return xr.Variable((), 0, attrs)
+
+
+def _labels(dataset: Any, name: str) -> xr.DataArray:
+    if dataset.transform.is_identity and (
+        dataset.gcps[0] or dataset.rpcs or dataset.tags(ns="GEOLOCATION")
+    ):
+        raise sensor_geometry(name)
+    tags = [_lower(dataset.tags(i, ns="IMAGERY") | dataset.tags(i)) for i in dataset.indexes]
+    attrs: dict[str, Any] = {k: v for k, v in _lower(dataset.tags()).items() if k in _IMAGE_TAGS}
+    if "wavelength_units" in tags[0]:
+        attrs["wavelength_units"] = tags[0]["wavelength_units"]
+    for key, spellings in _BAND_TAGS.items():
+        found = (numbers([band.get(tag, "") for band in tags]) for tag in spellings)
+        if (values := next((v for v in found if v is not None), None)) is not None:
+            attrs[key] = values
+    attrs |= {
+        "long_name": dataset.descriptions,
+        "nodatavals": dataset.nodatavals,
+        "scales": dataset.scales,
+        "offsets": dataset.offsets,
+    }
+    # GDAL calls the fourth band of any 8-bit file alpha unless told otherwise, though it is often NIR.
+    if ColorInterp.alpha in dataset.colorinterp:
+        attrs["bbl"] = [colour != ColorInterp.alpha for colour in dataset.colorinterp]
+    dtype = "complex64" if "complex" in dataset.dtypes[0] else np.result_type(*dataset.dtypes)
+    pixels = placeholder((dataset.count, *dataset.shape), dtype)
+    return xr.DataArray(
+        pixels, {"spatial_ref": spatial_ref(dataset)}, ("band", "y", "x"), attrs=attrs
+    )
+
+
+def _lower(tags: dict[str, str]) -> dict[str, str]:
+    return {key.lower(): value for key, value in tags.items()}

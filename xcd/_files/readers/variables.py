@@ -1,0 +1,31 @@
+"""Which variables of a file to read."""
+
+import re
+from collections.abc import Mapping
+
+from xcd._files.readers.request import Request
+from xcd._labelled.axes import image_variables, which_variable
+from xcd._labelled.spectral import band_key
+
+_BAND_NAME = re.compile(r"\d+a?|coastal|blue|green|yellow|red|pan|(rededge|nir|swir)\d*|cirrus")
+_SPECTRAL_ORDER = ("coastal", "blue", "green", "yellow", "red", "rededge", "nir", "cirrus", "swir")
+
+
+def choose_variables(
+    shapes: Mapping[str, tuple[int, ...]], name: str, request: Request
+) -> list[str]:
+    """A file's several planes are stacked only if they are named as bands, or the caller asks."""
+    chosen = image_variables(shapes, name, request.variable)
+    if len(chosen) == 1 or request.variable is not None:
+        return chosen
+    keys = {path: band_key(path.rpartition("/")[2]) for path in chosen}
+    if request.bands is None and not all(map(_BAND_NAME.fullmatch, keys.values())):
+        raise which_variable(name, chosen)
+    return sorted(chosen, key=lambda path: band_order(keys[path]))
+
+
+def band_order(key: str) -> tuple[int, list[int | str]]:
+    """Sorts 2 before 10, 8 before 8a, and blue before red."""
+    colour = key.rstrip("0123456789")
+    rank = _SPECTRAL_ORDER.index(colour) if colour in _SPECTRAL_ORDER else -1
+    return rank, [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", key)]

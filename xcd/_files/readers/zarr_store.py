@@ -1,0 +1,116 @@
+"""Zarr 2 and 3: a dataset as xarray writes it, or a bare array."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from xarray.backends import ZarrBackendEntrypoint
+
+from xcd._errors import InputError
+from xcd._files.readers.location import Location
+from xcd._files.readers.request import Request
+from xcd._files.readers.variables import choose_variables
+from xcd._labelled.raw import MAX_SIDE, Raw, describe, describe_dataset, placeholder
+
+
+@dataclass(frozen=True)
+class ZarrPixels:
+    location: Location
+    array: Any
+    token: str
+    blank_missing: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return self.array.chunks
+
+    def read(self, index: tuple[Any, ...]) -> np.ndarray:
+        with self.location.reading():
+            block = self.array.oindex[index] if list in map(type, index) else self.array[index]
+            return self._blank_missing(block, index) if self.blank_missing else block
+
+    def _blank_missing(self, block: np.ndarray, index: tuple[Any, ...]) -> np.ndarray:
+        """NaN for chunks that were never written, which Zarr gives as its fill value."""
+        fill = self.array.fill_value or 0
+        owners = [
+            np.arange(n)[i] // c for n, i, c in zip(self.shape, index, self.chunks, strict=True)
+        ]
+        starts = [np.flatnonzero(np.diff(owner, prepend=-1)) for owner in owners]
+        spans = [list(pairwise([*s, len(o)])) for s, o in zip(starts, owners, strict=True)]
+        missing = []
+        for place in np.argwhere(block[np.ix_(*starts)] == fill):
+            region = tuple(slice(*span[k]) for span, k in zip(spans, place, strict=True))
+            chunk = tuple(int(owner[r.start]) for owner, r in zip(owners, region, strict=True))
+            if (block[region] == fill).all() and not self._is_stored(chunk):
+                missing.append(region)
+        if missing:
+            block = block.astype(np.result_type(block.dtype, "float32"))
+        for region in missing:
+            block[region] = np.nan
+        return block
+
+    def _is_stored(self, chunk: tuple[int, ...]) -> bool:
+        if self.array.shards:  # Within a shard, a chunk of fill values is as good as missing.
+            return False
+        key = self.array.metadata.encode_chunk_key(chunk)
+        return self.location.at(f"{self.location.path}/{self.array.path}/{key}").is_file()
+
+
+def read_zarr(location: Location, request: Request) -> Raw:
+    store = _store(location)
+    root = zarr.open(store, mode="r")
+
+    def pixels(array: Any) -> ZarrPixels:
+        version = location.at(f"{location.path}/{array.path}").version()
+        return ZarrPixels(location, array, f"{version}{request.literal}", not request.literal)
+
+    if isinstance(root, zarr.Array):
+        return describe(_bare(root), location.name, pixels(root), request.band_axis, None)
+    arrays = {k: v for k, v in root.members(max_depth=None) if isinstance(v, zarr.Array)}
+    if any(max(array.shape, default=0) > MAX_SIDE for array in arrays.values()):
+        raise InputError(
+            f"{location.name} claims an axis of over {MAX_SIDE} values; check the store"
+        )
+    paths = choose_variables(
+        {k: v.shape for k, v in sorted(arrays.items())}, location.name, request
+    )
+    first = arrays[paths[0]]
+    if _dimension_names(first) is None:
+        return describe(_bare(first), location.name, pixels(first), request.band_axis, None)
+    dataset = xr.open_dataset(
+        store,
+        # Naming the engine by a string would import every installed backend, and so GDAL.
+        engine=ZarrBackendEntrypoint,
+        group=paths[0].rpartition("/")[0] or None,
+        consolidated=root.metadata.consolidated_metadata is not None,
+        mask_and_scale=False,
+        decode_times=False,
+        decode_timedelta=False,
+    )
+    stored = {path.rpartition("/")[2]: pixels(arrays[path]) for path in paths}
+    return describe_dataset(dataset, location.name, list(stored), stored, request.band_axis)
+
+
+def _store(location: Location) -> Any:
+    if location.is_local:
+        return zarr.storage.LocalStore(location.path, read_only=True)
+    return zarr.storage.FsspecStore.from_mapper(
+        location.fs.get_mapper(location.path), read_only=True
+    )
+
+
+def _dimension_names(array: Any) -> Any:
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    return names if names and all(names) else None
+
+
+def _bare(array: Any) -> xr.DataArray:
+    values = placeholder(array.shape, array.dtype)
+    return xr.DataArray(values, dims=_dimension_names(array), attrs=dict(array.attrs))

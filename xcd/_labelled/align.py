@@ -1,0 +1,232 @@
+"""Bring two images into one coordinate system."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xcd._errors import InputError, warn
+from xcd._labelled.frame import Frame, crs_name, frame_of, same_crs
+from xcd._labelled.image import as_image, with_pixels
+from xcd._labelled.warp import warp
+
+_SAME_SIZE = 0.02  # Pixels that differ by less than this share are equally fine.
+_SAME_PLACE = 1e-3  # of a pixel
+_COMPARABLE = 1.5
+_NAMES = ("the first image", "the second image")
+
+
+@dataclass(frozen=True)
+class Placed:
+    """An image, and where it lies."""
+
+    image: xr.DataArray
+    frame: Frame
+    name: str
+
+    def moved(self, pixels: da.Array, frame: Frame) -> "Placed":
+        """The same bands, with other pixels on another frame."""
+        coords = {k: v for k, v in self.image.coords.variables.items() if v.dims == ("band",)}
+        coords |= frame.coords  # type: ignore[arg-type]
+        if frame.crs:
+            coords["spatial_ref"] = xr.Variable(
+                (), 0, {"crs_wkt": frame.crs, "spatial_ref": frame.crs}
+            )
+        return Placed(with_pixels(pixels, coords, self.image.attrs), frame, self.name)
+
+    def warped(self, frame: Frame) -> "Placed":
+        return self.moved(warp(self.image.data, self.frame, frame), frame)
+
+    def labelled(self) -> xr.DataArray:
+        """The image with its frame's coordinates, or with its own where those agree."""
+        own = self.image.coords
+        agree = all(
+            key in own and np.abs(own[key].values - centres).max() < 1e-6 * abs(step)
+            for (key, centres), step in zip(
+                self.frame.coords.items(), self.frame.steps, strict=True
+            )
+        )
+        has_crs = "spatial_ref" in own and own["spatial_ref"].attrs.get("crs_wkt")
+        if agree and (has_crs or None) == self.frame.crs:
+            return self.image
+        return self.moved(self.image.data, self.frame).image
+
+
+def align(first: Any, second: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    """The fine image and the coarse one, on even grids that share a CRS and run the same way.
+
+    Neither is cropped. Of two images of equal resolution, the one with fewer bands is the fine one.
+    """
+    fine, coarse = fine_first(*place(first, second))
+    fine = _upright(fine)
+    if coarse.frame.rotated or not same_crs(fine.frame.crs, coarse.frame.crs):
+        was = "a rotated grid" if coarse.frame.rotated else crs_name(coarse.frame.crs)
+        warn(
+            f"the coarse image is warped, at its own resolution, from {was} to the fine image's axes"
+        )
+        coarse = coarse.warped(_along(fine.frame, coarse.frame))
+    return fine.labelled(), _facing(coarse, fine.frame).labelled()
+
+
+def on_one_grid(a: Any, b: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    """Two images of about the same resolution on the first one's pixels, where both have ground."""
+    first, second = place(a, b)
+    size = first.frame.pixel_of(second.frame)
+    if not 1 / _COMPARABLE < np.sqrt(size.prod()) < _COMPARABLE:
+        raise InputError(
+            f"the second image's pixels are {np.sqrt(size.prod()):.3g} times the size of the "
+            "first's; use detect for images of different resolutions"
+        )
+    first = _upright(first)
+    whole = first.frame.shape
+    (top, bottom), (left, right) = first.frame.shared_with(second.frame).round().astype(int)
+    frame = first.frame.window(top, left, (bottom - top, right - left))
+    if min(frame.shape) < 1:
+        raise _apart(first, second)
+    if frame.shape != whole:
+        first = first.moved(first.image.data[:, top:bottom, left:right], frame)
+    if not second.frame.rotated and same_crs(frame.crs, second.frame.crs):
+        second = _facing(second, frame)
+    extent = second.frame.extent_of(frame)
+    (top, bottom), (left, right) = edges = extent.round().astype(int)
+    if (
+        not second.frame.rotated
+        and same_crs(frame.crs, second.frame.crs)
+        and np.abs(extent - edges).max() < _SAME_PLACE
+        and (bottom - top, right - left) == frame.shape
+    ):
+        if not frame.shape == second.frame.shape == whole:
+            warn(f"the images are cropped to the {bottom - top} x {right - left} pixels they share")
+        second = second.moved(second.image.data[:, top:bottom, left:right], frame)
+    else:
+        warn("the images are on different grids, so the second is resampled onto the first's")
+        second = second.warped(frame)
+    image = first.labelled()
+    ground = {key: image[key].variable for key in ("y", "x", "spatial_ref") if key in image.coords}
+    return image, second.image.assign_coords(ground)
+
+
+def place(first: Any, second: Any, names: tuple[str, str] = _NAMES) -> tuple[Placed, Placed]:
+    """Two overlapping images and their frames. One without coordinates covers the other's ground."""
+    images = [as_image(obj, name) for obj, name in zip((first, second), names, strict=True)]
+    frames = [frame_of(image, name) for image, name in zip(images, names, strict=True)]
+    shapes = [image.shape[1:] for image in images]
+    if all(map(_counts_pixels, frames)) and _differ_in_scale(*shapes):
+        frames = [None, None]
+    known = [frame for frame in frames if frame]
+    if len(known) < 2:
+        _check_proportions(images, names)
+        if known and known[0].crs:
+            warn(
+                f"{names[frames.index(None)]} has no coordinates, and is taken to cover the same ground as the other"
+            )
+        whole = known[0] if known else Frame((0, 1, 0, 0, 0, 1), max(shapes, key=np.prod))
+        known = [
+            frame or whole.window(0, 0, shape, np.divide(whole.shape, shape))
+            for frame, shape in zip(frames, shapes, strict=True)
+        ]
+    crs = known[0].crs or known[1].crs
+    a, b = (
+        Placed(image, replace(frame, crs=frame.crs or crs), name)
+        for image, frame, name in zip(images, known, names, strict=True)
+    )
+    if np.diff(a.frame.shared_with(b.frame)).min() < _SAME_PLACE:
+        raise _apart(*(replace(p, frame=f) for p, f in zip((a, b), known, strict=True)))
+    for frame, name in zip(known, names, strict=True):
+        if crs and not frame.crs:
+            warn(f"{name} has no CRS, and is taken to be in the other's, {crs_name(crs)}")
+    return a, b
+
+
+def fine_first(a: Placed, b: Placed) -> tuple[Placed, Placed]:
+    ratio = np.sqrt(a.frame.pixel_of(b.frame).prod())
+    swap = len(b.image) < len(a.image) if abs(ratio - 1) < _SAME_SIZE else ratio < 1
+    return (b, a) if swap else (a, b)
+
+
+def _counts_pixels(frame: Frame | None) -> bool:
+    """Whether coordinates only number the pixels, as rioxarray's do for a plain picture."""
+    if frame is None or frame.crs or frame.rotated:
+        return frame is None
+    return all(np.abs(frame.steps) == 1) and all(
+        c.min() in (0, 0.5, 1) for c in frame.coords.values()
+    )
+
+
+def _differ_in_scale(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    ratios = np.divide(first, second)
+    return bool(ratios.min() >= _COMPARABLE or ratios.max() <= 1 / _COMPARABLE)
+
+
+def _check_proportions(images: list[xr.DataArray], names: tuple[str, str]) -> None:
+    down, across = np.divide(images[0].shape[1:], images[1].shape[1:])
+    found = " and ".join(
+        "{} has {} bands of {} x {} pixels".format(name, *image.shape)
+        for name, image in zip(names, images, strict=True)
+    )
+    fix = "give them coordinates, or check open_image's band_axis="
+    if min(down, across) < 0.9 and max(down, across) > 1.1:
+        raise InputError(f"{found}, which cannot be the same ground; {fix}")
+    if not 0.8 < down / across < 1.25:
+        warn(f"{found}, which are taken to be the same ground despite their proportions; {fix}")
+
+
+def _apart(a: Placed, b: Placed) -> InputError:
+    def extent(placed: Placed) -> str:
+        height, width = placed.frame.shape
+        x, y = placed.frame.to_ground(np.array([[0], [height]]), np.array([0, width]))
+        return (
+            f"{placed.name} spans x {x.min():.8g} to {x.max():.8g}, y {y.min():.8g} to "
+            f"{y.max():.8g} ({crs_name(placed.frame.crs)})"
+        )
+
+    return InputError(
+        f"the images do not overlap: {extent(a)}, and {extent(b)}; "
+        "use images of the same place, or correct their coordinates or CRS"
+    )
+
+
+def _upright(placed: Placed) -> Placed:
+    """A rotated image on a north-up grid: maps have y and x coordinates, which cannot be rotated."""
+    frame = placed.frame
+    if not frame.rotated:
+        return placed
+    warn(
+        f"{placed.name} is on a rotated grid, and is warped to a north-up one of the same resolution"
+    )
+    north_up = Frame((0, 1, 0, 0, 0, -1), (), frame.crs)
+    (top, bottom), (left, right) = replace(north_up, crs=None).extent_of(frame)
+    size = replace(north_up, crs=None).pixel_of(frame)
+    shape = np.ceil(np.array([bottom - top, right - left]) / size - _SAME_PLACE)
+    return placed.warped(north_up.window(top, left, shape, size))
+
+
+def _along(fine: Frame, coarse: Frame) -> Frame:
+    """A grid with the coarse frame's pixel size and the fine one's axes, over their shared ground."""
+    middle = coarse.shared_with(fine).mean(axis=1)
+    near = coarse.window(middle[0], middle[1], (0, 0))
+    # How far the coarse grid moves for one fine pixel, whichever way it is turned.
+    rows, columns = fine.locate(near, 0.0, 0.0)
+    size = 1 / coarse.pixel_of(fine.window(float(rows), float(columns), (0, 0)))
+    start, stop = (fine.shared_with(coarse) / size[:, None]).T
+    start, stop = np.floor(start + _SAME_PLACE), np.ceil(stop - _SAME_PLACE)
+    top, left = start * size
+    return fine.window(top, left, np.maximum(stop - start, 2), size)
+
+
+def _facing(placed: Placed, like: Frame) -> Placed:
+    """Flip an unrotated image to run the same way as a frame, and give it that frame's CRS."""
+    frame, pixels = placed.frame, placed.image.data
+    if like.in_degrees:
+        middles = [f.coords["x"].mean() for f in (like, frame)]
+        turns = round((middles[0] - middles[1]) / 360)
+        frame = frame.window(0, 360 * turns / frame.steps[1], frame.shape)
+    frame = replace(frame, crs=like.crs)
+    down, across = np.sign(frame.steps * like.steps).astype(int).tolist()
+    if down == across == 1:
+        return replace(placed, frame=frame)
+    height, width = frame.shape
+    frame = frame.window(height * (down < 0), width * (across < 0), frame.shape, (down, across))
+    return placed.moved(pixels[:, ::down, ::across], frame)

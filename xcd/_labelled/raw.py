@@ -1,0 +1,156 @@
+"""An input once its axes and metadata are understood, and before any pixel is decoded."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xcd._errors import InputError
+from xcd._labelled.axes import Dims, image_dims, image_variables
+from xcd._labelled.chunking import plan_chunks
+from xcd._labelled.georef import crs_text, ground_coords
+from xcd._labelled.sources import Cube, Stack, Stored
+from xcd._labelled.spectral import band_table
+
+MAX_BANDS = 10_000
+MAX_SIDE = 5_000_000
+MAX_PIXELS = 10**12
+
+
+@dataclass(frozen=True)
+class Raw:
+    """Undecoded (band, y, x) `pixels`, a table of their `bands`, and their `ground` coordinates."""
+
+    pixels: Cube | Stack | da.Array
+    dtype: np.dtype
+    bands: dict[str, np.ndarray]
+    ground: xr.Dataset
+
+    def with_bands(self, **columns: Any) -> "Raw":
+        return replace(self, bands=self.bands | {k: np.asarray(v) for k, v in columns.items()})
+
+    def same_grid(self, other: "Raw") -> bool:
+        mine, theirs = self.ground, other.ground
+        return (
+            self.pixels.shape[1:] == other.pixels.shape[1:]
+            and crs_text(mine) == crs_text(theirs)
+            and set(mine.coords) == set(theirs.coords)
+            and all(np.allclose(mine[k], theirs[k], rtol=1e-12, atol=0) for k in mine.coords)
+        )
+
+
+def check_size(shape: Sequence[int], name: str) -> None:
+    """Refuse a (band, y, x) shape that only a corrupt header would claim."""
+    bands, height, width = shape
+    if bands > MAX_BANDS or max(height, width) > MAX_SIDE or height * width > MAX_PIXELS:
+        raise InputError(
+            f"{name} claims {bands} bands of {height} x {width} pixels, and the limits are "
+            f"{MAX_BANDS} bands, {MAX_SIDE} pixels a side and {MAX_PIXELS:.0e} in all; "
+            "check the file, or band_axis="
+        )
+
+
+def placeholder(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    """Stands in a DataArray for stored pixels, and takes no memory."""
+    return np.broadcast_to(np.zeros((), dtype), shape)
+
+
+def describe(
+    array: xr.DataArray,
+    name: str,
+    stored: Stored | None = None,
+    band_axis: int | None = None,
+    usual_axis: int | None = 0,
+) -> Raw:
+    """Understand a labelled array. With `stored`, its own data are only a placeholder."""
+    if array.dtype.kind not in "buif":
+        raise InputError(f"{name} holds values of type {array.dtype}; an image holds real numbers")
+    dims = band, y, x = image_dims(array, name, band_axis, usual_axis)
+    check_size([1 if dim is None else array.sizes[dim] for dim in dims], name)
+    single = array.isel({dim: 0 for dim in array.dims if dim not in dims})
+    pixels: Cube | da.Array
+    if stored is None:
+        pixels = _lazy_pixels(single, dims)
+    else:
+        place = array.dims.index
+        pixels = Cube(stored, (None if band is None else place(band), place(y), place(x)))
+    ground = xr.Dataset(coords=ground_coords(single, y, x, name))
+    return Raw(pixels, array.dtype, band_table(single, band, name), ground)
+
+
+def _lazy_pixels(array: xr.DataArray, dims: Dims) -> da.Array:
+    variable = array.variable
+    if variable.chunks is None:
+        sizes = [variable.sizes.get(dim, 1) for dim in dims]
+        stored = tuple(variable.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in dims)
+        chunks = plan_chunks(np.arange(sizes[0]), tuple(sizes[1:]), stored)
+        by_dim = {dim: c for dim, c in zip(dims, chunks, strict=True) if dim is not None}
+        variable = xr.DataArray(variable).chunk(by_dim).variable
+    pixels = variable.transpose(*(dim for dim in dims if dim is not None)).data
+    return pixels[None] if dims[0] is None else pixels
+
+
+def describe_dataset(
+    dataset: xr.Dataset,
+    name: str,
+    variables: Sequence[str],
+    stored: Mapping[str, Stored] | None = None,
+    band_axis: int | None = None,
+    usual_axis: int | None = 0,
+) -> Raw:
+    """Understand some variables of a dataset as one image."""
+    # Files often keep the CRS, wavelengths and geolocation as ordinary variables.
+    labels = [
+        key
+        for key, value in dataset.data_vars.items()
+        if key not in variables and (value.ndim < 2 or str(key).lower() in ("lat", "latitude"))
+    ]
+    dataset = dataset.set_coords(labels)
+    parts = []
+    for key in variables:
+        array = dataset[key].copy(deep=False)
+        array.attrs = dataset.attrs | array.attrs
+        part = describe(array, name, stored and stored[key], band_axis, usual_axis)  # type: ignore[arg-type]
+        is_band = len(variables) > 1 and part.pixels.shape[0] == 1
+        parts.append(part.with_bands(band=[key]) if is_band else part)
+    if not all(parts[0].same_grid(part) for part in parts[1:]):
+        raise InputError(f"{name} has variables on different grids; choose with variable=")
+    return stack(parts)
+
+
+def describe_object(
+    source: Any, name: str, variable: Any = None, band_axis: int | None = None
+) -> Raw:
+    """Understand a DataArray, a Dataset or a bare array."""
+    if isinstance(source, xr.DataTree):
+        source = source.to_dataset()
+    if isinstance(source, xr.Dataset):
+        source = source.rename({key: str(key) for key in source.data_vars})
+        shapes = {str(key): value.shape for key, value in source.data_vars.items()}
+        variables = image_variables(shapes, name, variable)
+        return describe_dataset(source, name, variables, band_axis=band_axis)
+    if not isinstance(source, xr.DataArray):
+        if not hasattr(source, "shape"):
+            raise InputError(
+                f"{name} is a {type(source).__name__}, not an array; open files with xcd.open_image"
+            )
+        if not isinstance(source, np.ndarray | da.Array):
+            source = da.from_array(source)
+        source = xr.DataArray(source)
+    return describe(source, name, band_axis=band_axis)
+
+
+def stack(parts: Sequence[Raw]) -> Raw:
+    """Join the bands of several inputs that share a grid."""
+    if len(parts) == 1:
+        return parts[0]
+    known = [key for key in parts[0].bands if all(key in part.bands for part in parts)]
+    bands = {key: np.concatenate([part.bands[key] for part in parts]) for key in known}
+    if len(set(bands["band"])) < len(bands["band"]):
+        bands["band"] = np.arange(1, len(bands["band"]) + 1)
+    layers: list[Any] = [part.pixels for part in parts]
+    pixels = da.concatenate(layers) if isinstance(layers[0], da.Array) else Stack(layers)
+    return Raw(pixels, np.result_type(*(part.dtype for part in parts)), bands, parts[0].ground)

@@ -1,0 +1,83 @@
+"""Pixels that stay where they are stored until a window of them is asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class Stored(Protocol):
+    """An array in a file, in the file's own axis order. Small, and safe to send to a worker."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """The shape of the least that can be decoded: a chunk, a tile or a strip."""
+
+    @property
+    def token(self) -> str:
+        """Changes whenever the content does."""
+
+    def read(self, index: tuple[Any, ...]) -> np.ndarray:
+        """Read a slice of each axis. One axis may have a list of positions instead."""
+
+
+@dataclass(frozen=True)
+class Cube:
+    """A stored array seen as (band, y, x). Its other axes have length one."""
+
+    stored: Stored
+    axes: tuple[int | None, int, int]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(1 if axis is None else self.stored.shape[axis] for axis in self.axes)
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return tuple(1 if axis is None else self.stored.chunks[axis] for axis in self.axes)
+
+    @property
+    def token(self) -> str:
+        return f"{self.stored.token}{self.axes}"
+
+    def read(self, bands: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+        in_a_run = (np.diff(bands) == 1).all()
+        band_index = slice(int(bands[0]), int(bands[-1]) + 1) if in_a_run else bands.tolist()
+        wanted = dict(zip(self.axes, (band_index, rows, columns), strict=True))
+        index = tuple(wanted.get(axis, slice(0, 1)) for axis in range(len(self.stored.shape)))
+        kept = [axis for axis in self.axes if axis is not None]
+        block = np.moveaxis(self.stored.read(index), kept, range(-len(kept), 0))
+        return block.reshape(len(bands), *block.shape[-2:])
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Cubes on one grid, seen as one cube with all their bands."""
+
+    parts: Sequence["Cube | Stack"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(part.shape[0] for part in self.parts), *self.parts[0].shape[1:])
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return tuple(np.max([part.chunks for part in self.parts], axis=0).tolist())
+
+    @property
+    def token(self) -> str:
+        return "+".join(part.token for part in self.parts)
+
+    def read(self, bands: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+        planes: dict[int, np.ndarray] = {}
+        start = 0
+        for part in self.parts:
+            own = bands[(bands >= start) & (bands < start + part.shape[0])]
+            if own.size:
+                planes.update(zip(own, part.read(own - start, rows, columns), strict=True))
+            start += part.shape[0]
+        return np.stack([planes[band] for band in bands])
