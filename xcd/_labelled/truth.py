@@ -1,0 +1,130 @@
+"""A truth mask, however it is coded and whatever its grid, as labels on a map's pixels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from xcd._errors import InputError
+from xcd._labelled.frame import Frame, frame_of, same_crs
+from xcd._labelled.image import to_image
+from xcd._labelled.raw import describe_object
+from xcd._labelled.warp import warp
+from xcd._tiles.scoring import CHANGED, MOST_VALUES, UNCHANGED, UNLABELLED, distinct_values, gather
+
+Values = float | Sequence[float] | None
+NODATA = 255
+
+
+def as_plane(obj: Any, name: str) -> xr.DataArray:
+    """A lazy (y, x) array of floats. Grey pictures often hold their one band three times."""
+    image = to_image(describe_object(obj, name), name, zero_is_data=True)
+    bands = image.data
+    if len(bands) > 1 and (len(bands) > 4 or not da.allclose(bands[:3], bands[0], equal_nan=True)):
+        raise InputError(f"{name} has {len(bands)} bands that differ; pass only one of them")
+    return image.isel(band=0, drop=True)
+
+
+def as_labels(truth: xr.DataArray, changed: Values, unchanged: Values) -> xr.DataArray:
+    """UNLABELLED, UNCHANGED or CHANGED for each pixel."""
+    if changed is None or unchanged is None:
+        changed, unchanged = _coding(distinct_values(truth.data).tolist(), changed, unchanged)
+    codes = [np.array(values, truth.dtype, ndmin=1).tolist() for values in (changed, unchanged)]
+    if set(codes[0]) & set(codes[1]):
+        raise InputError("changed and unchanged share a value; give each value to only one")
+    labels = truth.data.map_blocks(_label, *codes, dtype=np.uint8)
+    return truth.copy(data=labels)
+
+
+def _label(tile: np.ndarray, changed: list[float], unchanged: list[float]) -> np.ndarray:
+    labels = np.full(tile.shape, UNLABELLED, np.uint8)
+    labels[np.isin(tile, unchanged)] = UNCHANGED
+    labels[np.isin(tile, changed)] = CHANGED
+    return labels
+
+
+def _coding(found: list[float], changed: Values, unchanged: Values) -> tuple[Any, Any]:
+    """Fill in the values that were not stated, where only one reading is possible."""
+    if changed is None and unchanged is None:
+        if set(found) <= {0, 1, NODATA}:
+            return (1 if 1 in found or NODATA not in found else NODATA), 0
+    else:
+        stated = np.array(unchanged if changed is None else changed, ndmin=1)
+        rest = [value for value in found if value not in stated]
+        if len(rest) == 2 and NODATA in rest:
+            rest.remove(NODATA)
+        if len(rest) <= 1 and len(found) < MOST_VALUES:
+            return (rest, unchanged) if changed is None else (changed, rest)
+    listed = ", ".join(f"{value:g}" for value in found) + "..." * (len(found) == MOST_VALUES)
+    raise InputError(
+        f"the truth holds the values {listed}; say which mean what with changed= and unchanged= "
+        "(--changed, --unchanged), and the rest count as unlabelled"
+    )
+
+
+def labels_on(labels: xr.DataArray, score: xr.DataArray) -> tuple[da.Array, tuple[slice, ...]]:
+    """The labels of the map's pixels, and the window of the map that they cover.
+
+    A cell is changed if any label in it is. Labels coarser than the map are repeated.
+    """
+    data, window = labels.data, []
+    source, target = _frame(labels, "the truth"), _frame(score, "the map")
+    if not (source and target):
+        axes = _same_ground(labels.shape, score.shape)
+    elif source.rotated or target.rotated or not same_crs(source.crs, target.crs):
+        data = _warped(data, source, target)
+        axes = _same_ground(data.shape, score.shape)
+    else:
+        axes = [(source.coords[dim], target.coords[dim]) for dim in ("y", "x")]
+    for axis, (pixels, cells) in enumerate(axes):
+        members, covered = _members(pixels, cells)
+        data = gather(data, members, axis)
+        window.append(covered)
+    return data, tuple(window)
+
+
+def _frame(plane: xr.DataArray, name: str) -> Frame | None:
+    return frame_of(plane, name) if min(plane.shape) > 1 else None
+
+
+def _same_ground(truth: tuple[int, ...], score: tuple[int, ...]) -> list[tuple[Any, Any]]:
+    small, large = sorted((truth, score))
+    ratio = large[0] // small[0]
+    if large != (small[0] * ratio, small[1] * ratio):
+        raise InputError(
+            f"the truth is {truth[0]} x {truth[1]} and the map {score[0]} x {score[1]}, with no "
+            "coordinates to line them up; give the truth the fine image's y and x, or crop it"
+        )
+    return [
+        ((np.arange(pixels) + 0.5) / pixels, (np.arange(cells) + 0.5) / cells)
+        for pixels, cells in zip(truth, score, strict=True)
+    ]
+
+
+def _warped(labels: da.Array, source: Frame, target: Frame) -> da.Array:
+    """The nearest labels on the target's grid, with its cells cut as small as the source's."""
+    cuts = np.ceil(np.nan_to_num(source.pixel_of(target), nan=1).max().round(2).clip(1, 64))
+    finer = target.window(0, 0, np.multiply(target.shape, cuts), (1 / cuts, 1 / cuts))
+    warped = warp(labels[None].astype("float32"), source, finer, smooth=False)[0]
+    return da.nan_to_num(warped).astype(np.uint8)
+
+
+def _members(pixels: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, slice]:
+    """For each cell that has any, the pixels whose centres it holds, the last one repeated."""
+    order = np.argsort(pixels)
+    pixel, cell = (np.ptp(axis) / (len(axis) - 1 or 1) for axis in (pixels, cells))
+    reach = max(pixel, cell) / 2 or 0.5
+    # The nudge settles centres that lie on a boundary, whatever the noise in the coordinates.
+    edges = cells + reach * np.array([[-1], [1]]) + 1e-4 * reach
+    first, stop = np.searchsorted(pixels[order], edges)
+    covered = np.flatnonzero(stop > first)
+    if not len(covered):
+        raise InputError(
+            f"the truth ({pixels.min():g} to {pixels.max():g}) and the map ({cells.min():g} to "
+            f"{cells.max():g}) do not overlap; pass a truth of the same place, with its CRS"
+        )
+    window = slice(covered[0], covered[-1] + 1)
+    first, stop = first[window, None], stop[window, None]
+    return order[np.minimum(first + np.arange((stop - first).max()), stop - 1)], window
