@@ -97,7 +97,7 @@ def _inputs(result: Result, groups: dict[str, xr.Dataset]) -> Iterator[str]:
 
 def _paths_in(record: object) -> Iterator[str]:
     if isinstance(record, dict):
-        record = [record[key] for key in ("hr", "lr", "a", "b", "path") if key in record]
+        record = [record.get(key) for key in ("hr", "lr", "a", "b", "source", "mask")]
     if isinstance(record, list):
         for item in record:
             yield from _paths_in(item)

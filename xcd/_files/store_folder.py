@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -19,6 +20,10 @@ from xcd._files.credentials import scrub, without_credentials
 PARTIAL = ".partial"
 
 
+def is_local(path: str) -> bool:
+    return "://" not in path or path.startswith("file://")
+
+
 class Folder:
     """A local folder or a prefix in object storage. Keys are relative, with forward slashes.
 
@@ -33,7 +38,7 @@ class Folder:
             raise InputError("the store's path is empty; give one such as changes.zarr")
         self.shown = without_credentials(text)
         self.options = dict(storage_options or {})
-        self.is_local = "://" not in text or text.startswith("file://")
+        self.is_local = is_local(text)
         if self.is_local:
             # Absolute, because workers have their own working directories.
             self.url = str(Path(text.removeprefix("file://")).expanduser().resolve())
@@ -53,7 +58,8 @@ class Folder:
 
     def beside(self, suffix: str) -> "Folder":
         """The neighbour whose name is this one's plus `suffix`."""
-        return Folder(self.url + suffix, self.options)
+        name, mark, query = (self.url, "", "") if self.is_local else self.url.partition("?")
+        return Folder(name + suffix + mark + query, self.options)
 
     def read(self, key: str) -> bytes | None:
         """A file's content, or None if there is no such file."""
@@ -84,10 +90,9 @@ class Folder:
         with self.explaining("read"), suppress(FileNotFoundError):
             self.fs.invalidate_cache()
             names = [name.rstrip("/") for name in self.fs.ls(self.root, detail=False)]
-            cut_short = (f"{self.root}/zarr.json.", PARTIAL)
+            cut_short = re.escape(f"{self.root}/zarr.json.") + r"\w+" + re.escape(PARTIAL)
             return not self.fs.isfile(self.root) and all(
-                name == self.root or (name.startswith(cut_short[0]) and name.endswith(cut_short[1]))
-                for name in names
+                name == self.root or re.fullmatch(cut_short, name) for name in names
             )
         return True
 

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import BloscCodec
 
 from xcd._errors import InputError
 from xcd._files.store import FINGERPRINT, FORMAT, MASK, MASK_NODATA, STATUS
@@ -55,7 +56,9 @@ class Layout:
 def groups_of(result: Result) -> dict[str, xr.Dataset]:
     """A result's datasets by their path in the store, parents first. The root's path is ""."""
     if isinstance(result, xr.DataArray):
-        return {"": result.to_dataset(name="image" if result.name is None else result.name)}
+        # xarray names an unnamed array after the Dask array inside it.
+        is_named = result.name not in (None, result.chunks and result.data.name)
+        return {"": result.to_dataset(name=result.name if is_named else "image")}
     if isinstance(result, xr.Dataset):
         return {"": result}
     if isinstance(result, xr.DataTree):
@@ -146,7 +149,7 @@ def _split(path: str, variable: xr.Variable) -> tuple[StoredArray, xr.Variable]:
     encoding |= {
         "chunks": array.chunk_shape,
         "fill_value": array.fill_value,
-        "compressors": [zarr.codecs.BloscCodec(**BLOSC, shuffle="shuffle")],
+        "compressors": [BloscCodec(**BLOSC, shuffle="shuffle")],
     }
     placeholder = da.empty(data.shape, dtype=data.dtype, chunks=-1)
     return array, xr.Variable(variable.dims, placeholder, attrs, encoding)
@@ -154,7 +157,7 @@ def _split(path: str, variable: xr.Variable) -> tuple[StoredArray, xr.Variable]:
 
 def _chunk_shape(data: da.Array) -> tuple[int, ...]:
     """The block's shape, its longest sides cut into equal parts until it is small enough."""
-    shape = list(data.chunksize)
+    shape = [int(size) for size in data.chunksize]
     while math.prod(shape) * data.dtype.itemsize > LARGEST_CHUNK_BYTES:
         cuts = [
             (size, -parts, axis)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from xcd._errors import InputError
+from xcd._files.credentials import without_credentials
 from xcd._files.store import (
     FINGERPRINT,
     ROOT_METADATA,
@@ -14,7 +15,7 @@ from xcd._files.store import (
     marked,
     root_attributes,
 )
-from xcd._files.store_folder import PARTIAL, Folder
+from xcd._files.store_folder import PARTIAL, Folder, is_local
 
 OVERWRITE = "pass overwrite=True (--overwrite) to replace it, or choose another output"
 _REPLACED = ".replaced"
@@ -30,6 +31,8 @@ def check_target(target: Folder, overwrite: bool, inputs: Iterable[str] = ()) ->
             raise InputError(f"the output {target.shown} is or holds an input; choose another")
     if target.is_local:
         check_writable(Path(target.root), target.shown)
+    elif "/" not in target.root.rstrip("/"):
+        raise InputError(f"{target.shown} is a whole bucket; add a name such as /changes.zarr")
     attributes = _own_store(target)
     if attributes is not None and not overwrite and attributes.get(STATUS) != UNFINISHED:
         raise InputError(f"{target.shown} already exists; {OVERWRITE}")
@@ -117,8 +120,10 @@ def _check_disposable(folder: Folder) -> None:
 
 def _holds(target: Folder, source: str) -> bool:
     """Whether replacing the target would delete the source."""
-    if target.is_local == ("://" not in source or source.startswith("file://")):
-        inner = Folder(source).url if target.is_local else source.rstrip("/")
-        outers = [target.url + suffix for suffix in ("", PARTIAL, _REPLACED)]
-        return any(Path(inner).is_relative_to(outer) for outer in outers)
-    return False
+    if is_local(source) != target.is_local:
+        return False
+    if target.is_local:
+        inner, outer = Folder(source).url, target.url
+    else:
+        inner, outer = without_credentials(source), target.shown.rstrip("/")
+    return any(Path(inner).is_relative_to(outer + end) for end in ("", PARTIAL, _REPLACED))

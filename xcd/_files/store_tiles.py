@@ -31,7 +31,6 @@ class Written:
     masks: dict[str, Counter[str]]
 
 
-@dataclass(frozen=True)
 class _ChunkFiles:
     """The chunk files of one array.
 
@@ -39,13 +38,13 @@ class _ChunkFiles:
     not atomic on every file system.
     """
 
-    folder: Folder
-    path: str
-    block_shape: Index
-    chunk_shape: Index
-    shape: Index
-    fill_value: Any
-    is_mask: bool
+    def __init__(self, array: StoredArray, folder: Folder) -> None:
+        # Not the array itself: this object travels in every task, and the graph must not.
+        self.folder, self.path, self.fill_value = folder, array.path, array.fill_value
+        self.shape, self.dtype = array.data.shape, array.data.dtype
+        self.block_shape = tuple(int(size) for size in array.data.chunksize)
+        self.chunk_shape = array.chunk_shape
+        self.is_mask = array.path.split("/")[-1] == MASK and self.dtype == "uint8"
 
     def pieces(self, block: Index) -> Iterator[tuple[str, tuple[slice, ...]]]:
         """The key of each chunk in a block, and the part of the block that it holds."""
@@ -67,14 +66,10 @@ def write_tiles(arrays: list[StoredArray], folder: Folder, present: Collection[s
     """Write every tile that has a chunk not among the keys `present`, in one pass."""
     layers: dict[str, Any] = {}
     dependencies: dict[str, Any] = {}
-    paths, expected, resumed = {}, set(), 0
+    paths: dict[Any, str] = {}
+    expected, resumed = set(), 0
     for array in arrays:
-        data = array.data
-        is_mask = array.path.split("/")[-1] == MASK and data.dtype == "uint8"
-        files = _ChunkFiles(
-            folder, array.path, data.chunksize, array.chunk_shape, data.shape, array.fill_value,
-            is_mask,
-        )  # fmt: skip
+        data, files = array.data, _ChunkFiles(array, folder)
         # Never the same name twice: a scheduler that still held the old tasks would skip these.
         name = f"save-{array.path.replace('/', '-')}-{uuid.uuid4().hex}"
         tasks = {}
@@ -83,10 +78,10 @@ def write_tiles(arrays: list[StoredArray], folder: Folder, present: Collection[s
             expected.update(chunk_keys)
             if not all(chunk_key in present for chunk_key in chunk_keys):
                 tile = TaskRef((data.name, *block))
-                tasks[key] = Task(key, _write_tile, tile, files, block, data.dtype)
+                tasks[key] = Task(key, _write_tile, tile, files, block)
                 continue
             resumed += 1
-            if is_mask:
+            if files.is_mask:
                 tasks[key] = Task(key, _count_stored_tile, files, block)
         layers |= {**data.dask.layers, name: tasks}
         dependencies |= {**data.dask.dependencies, name: {data.name}}
@@ -105,18 +100,16 @@ def write_tiles(arrays: list[StoredArray], folder: Folder, present: Collection[s
     return Written(sum(array.data.npartitions for array in arrays), resumed, masks)
 
 
-def _write_tile(
-    tile: np.ndarray, files: _ChunkFiles, block: Index, dtype: np.dtype
-) -> dict[str, int] | None:
+def _write_tile(tile: np.ndarray, files: _ChunkFiles, block: Index) -> dict[str, int] | None:
     if files.folder.is_local and not Path(files.folder.root, ROOT_METADATA).exists():
         raise _not_shared(files.folder)
-    tile = np.asarray(np.ma.filled(tile, files.fill_value), dtype)
+    tile = np.asarray(np.ma.filled(tile, files.fill_value), files.dtype)
     codec = Blosc(**BLOSC, shuffle=Blosc.SHUFFLE)
     # A chunk of nothing but nodata is written too: that its file exists is what marks it done.
     for key, window in files.pieces(block):
         chunk = tile[window]
         if chunk.shape != files.chunk_shape:
-            chunk = np.full(files.chunk_shape, files.fill_value, dtype)
+            chunk = np.full(files.chunk_shape, files.fill_value, files.dtype)
             chunk[_at_origin(window)] = tile[window]
         files.folder.write(key, codec.encode(np.ascontiguousarray(chunk)))
     return _count(tile) if files.is_mask else None
