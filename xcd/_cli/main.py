@@ -1,5 +1,6 @@
 """The `xcd` command: lists the subcommands, and prints their errors and warnings as plain lines."""
 
+import re
 import sys
 import warnings
 from importlib import import_module
@@ -31,7 +32,7 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("default", InputWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = lambda message, *_: self._warn(ctx, str(message))
             try:
                 return super().invoke(ctx)
             except click.exceptions.NoArgsIsHelpError:
@@ -45,7 +46,25 @@ class _Commands(click.Group):
             except Exception as error:
                 if ctx.params["debug"]:
                     raise
-                raise click.ClickException(_one_line(_explain(error))) from None
+                message = self._with_flags(ctx, _explain(error))
+                raise click.ClickException(_one_line(message)) from None
+
+    def _warn(self, ctx: click.Context, message: str) -> None:
+        # Through sys.stderr as it is now, so that the line lands above a progress bar.
+        print(f"Warning: {_one_line(self._with_flags(ctx, message))}", file=sys.stderr)
+
+    def _with_flags(self, ctx: click.Context, message: str) -> str:
+        """Add the options that stand for the Python keywords (`bands=`) that a message names."""
+        command = self.get_command(ctx, ctx.invoked_subcommand or "")
+        keywords = [name.replace("_", "-") for name in re.findall(r"\b([a-z_]+)=", message)]
+        flags = [
+            flag
+            for parameter in (command.params if command else ())
+            for flag in parameter.opts
+            if flag not in message
+            and any(re.fullmatch(f"--((hr|lr|a|b)-)?{keyword}", flag) for keyword in keywords)
+        ]
+        return f"{message} (here: {', '.join(flags)})" if flags else message
 
 
 @click.group("xcd", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -68,11 +87,6 @@ def _explain(error: Exception) -> str:
             "the workers more memory or fewer threads, and run the same again to resume"
         )
     return f"{type(error).__name__}: {error} (for the traceback, run xcd --debug ...)"
-
-
-def _show_warning(message: Warning | str, *where: Any, **named: Any) -> None:
-    # Through sys.stderr as it is now, so that the line lands above a progress bar.
-    print(f"Warning: {_one_line(str(message))}", file=sys.stderr)
 
 
 def _one_line(text: str) -> str:

@@ -1,0 +1,47 @@
+"""`xcd calibrate`."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+import xcd
+from xcd._cli import images, options
+from xcd._cli.job import check_output_file
+from xcd._cli.running import running
+
+
+@click.command("calibrate")
+@click.argument("hr")
+@click.argument("lr")
+@options.output("A .json file for the sensor model, to pass to --model.", required=False)
+@options.sensors
+@options.numbers_option("--shift", "The shift between the images, in coarse pixels.", "Y,X")
+@options.numbers_option("--gain", "The fine image's gain: one number, or one per band.")
+@options.numbers_option("--offset", "The fine image's offset: one number, or one per band.")
+@options.numbers_option("--hr-noise", "The fine image's noise variance: one, or one per band.")
+@options.numbers_option("--lr-noise", "The coarse image's noise variance: one, or one per band.")
+@click.option("--subspace", type=int, metavar="N", help="The number of spectral components.")
+@click.option("--seed", type=int, help="Chooses the sample of the ground that is fitted.")
+@options.cluster
+@options.storage
+@images.reading_options("hr", "lr")
+def command(hr: str, lr: str, output: str | None, overwrite: bool, **keywords: Any) -> None:
+    """Estimate how the two sensors relate, and say so in plain words.
+
+    Whatever is not given is estimated from the pair.
+    """
+    started = time.perf_counter()
+    if output is not None:
+        check_output_file(output, overwrite, [hr, lr, *images.side_files(keywords)])
+    with running(keywords.pop("scheduler"), keywords.pop("workers")) as step:
+        step("Opening the images")
+        pair = images.open_all({"hr": hr, "lr": lr}, keywords, keywords.pop("storage_options"))
+        step("Fitting")
+        model = xcd.calibrate(*pair, **options.given(keywords))
+    click.echo(str(model))
+    if output is not None:
+        Path(output).parent.mkdir(parents=True, exist_ok=True)
+        model.save(output)
+        click.echo(f"Wrote {output} in {time.perf_counter() - started:.1f} s.")

@@ -1,0 +1,37 @@
+"""`xcd detect`."""
+
+from typing import Any
+
+import click
+
+from xcd._cli import images, options
+from xcd._cli.job import is_export, run_job
+
+
+@click.command("detect")
+@click.argument("hr")
+@click.argument("lr")
+@options.output("A .zarr store (folder or URL), or a .tif, .gpkg or .geojson file.")
+@click.option(
+    "--maps",
+    metavar="NAMES",
+    callback=options.parsed(options.names, "names separated by commas"),
+    help="Any of hr, alr, lr and wc, separated by commas.  [default: hr,alr]",
+)
+@options.decision
+@options.model
+@options.sensors
+@options.cluster
+@options.storage
+@images.reading_options("hr", "lr")
+def command(hr: str, lr: str, **keywords: Any) -> None:
+    """Map what changed between a fine image and a coarse one.
+
+    HR and LR are files, URLs, folders or quoted globs of band files, in either order. If the
+    command is interrupted, run it again: it resumes.
+    """
+    if is_export(keywords["output"]):
+        keywords["maps"] = keywords["maps"] or ("hr",)
+        if len(keywords["maps"]) > 1:
+            raise click.UsageError("a GIS file holds one map: give --maps one name, or write .zarr")
+    run_job("detect", "Detecting changes", {"hr": hr, "lr": lr}, keywords)

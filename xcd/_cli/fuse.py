@@ -1,0 +1,26 @@
+"""`xcd fuse`."""
+
+from typing import Any
+
+import click
+
+from xcd._cli import images, options
+from xcd._cli.job import run_job
+
+
+@click.command("fuse")
+@click.argument("hr")
+@click.argument("lr")
+@options.output("A .zarr store (folder or URL).")
+@options.model
+@options.sensors
+@options.cluster
+@options.storage
+@images.reading_options("hr", "lr")
+def command(hr: str, lr: str, **keywords: Any) -> None:
+    """Write the cube that has HR's pixels and LR's bands.
+
+    It is streamed, so it may be far larger than memory. If the command is interrupted, run it
+    again: it resumes.
+    """
+    run_job("fuse", "Fusing", {"hr": hr, "lr": lr}, keywords)
