@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -93,6 +92,12 @@ def open_image(
     return image
 
 
+def open_labels(source: Any, storage_options: Any = None) -> xr.DataArray:
+    """Open a map of classes, such as a truth mask, in which nodata is only what it declares."""
+    name, (raw, *_), _, _ = _describe(source, Request(literal=True), None, storage_options)
+    return to_image(raw, name, zero_is_data=True)
+
+
 def _is_path(source: Any) -> bool:
     items = source if isinstance(source, list | tuple) else [source]
     return all(isinstance(item, str | os.PathLike) for item in items)
@@ -146,7 +151,6 @@ def _join(images: list[xr.DataArray], like: xr.DataArray, name: str) -> xr.DataA
 
 def _open_mask(mask: Any, storage_options: Any) -> xr.DataArray:
     name, (raw, *_), _, _ = _describe(mask, Request(literal=True), None, storage_options)
-    raw = replace(raw, bands=raw.bands | {"offset": np.zeros(raw.pixels.shape[0])})
     return to_image(raw, name, nodata=[np.nan])
 
 

@@ -29,7 +29,7 @@ class Placed:
     def moved(self, pixels: da.Array, frame: Frame) -> "Placed":
         """The same bands, with other pixels on another frame."""
         coords = {k: v for k, v in self.image.coords.variables.items() if v.dims == ("band",)}
-        coords |= frame.coords  # type: ignore[arg-type]
+        coords |= frame.coords
         if frame.crs:
             coords["spatial_ref"] = xr.Variable(
                 (), 0, {"crs_wkt": frame.crs, "spatial_ref": frame.crs}
@@ -64,7 +64,7 @@ def align(first: Any, second: Any) -> tuple[xr.DataArray, xr.DataArray]:
     if coarse.frame.rotated or not same_crs(fine.frame.crs, coarse.frame.crs):
         was = "a rotated grid" if coarse.frame.rotated else crs_name(coarse.frame.crs)
         warn(
-            f"the coarse image is warped, at its own resolution, from {was} to the fine image's axes"
+            f"the coarse image is warped at its own resolution, from {was} to the fine image's axes"
         )
         coarse = coarse.warped(_along(fine.frame, coarse.frame))
     return fine.labelled(), _facing(coarse, fine.frame).labelled()
@@ -109,7 +109,7 @@ def on_one_grid(a: Any, b: Any) -> tuple[xr.DataArray, xr.DataArray]:
 
 
 def place(first: Any, second: Any, names: tuple[str, str] = _NAMES) -> tuple[Placed, Placed]:
-    """Two overlapping images and their frames. One without coordinates covers the other's ground."""
+    """Two overlapping images, placed. One without coordinates covers the other's ground."""
     images = [as_image(obj, name) for obj, name in zip((first, second), names, strict=True)]
     frames = [frame_of(image, name) for image, name in zip(images, names, strict=True)]
     shapes = [image.shape[1:] for image in images]
@@ -120,7 +120,8 @@ def place(first: Any, second: Any, names: tuple[str, str] = _NAMES) -> tuple[Pla
         _check_proportions(images, names)
         if known and known[0].crs:
             warn(
-                f"{names[frames.index(None)]} has no coordinates, and is taken to cover the same ground as the other"
+                f"{names[frames.index(None)]} has no coordinates, and is taken to cover the same "
+                "ground as the other"
             )
         whole = known[0] if known else Frame((0, 1, 0, 0, 0, 1), max(shapes, key=np.prod))
         known = [
@@ -174,37 +175,30 @@ def _check_proportions(images: list[xr.DataArray], names: tuple[str, str]) -> No
 
 
 def _apart(a: Placed, b: Placed) -> InputError:
-    def extent(placed: Placed) -> str:
-        height, width = placed.frame.shape
-        x, y = placed.frame.to_ground(np.array([[0], [height]]), np.array([0, width]))
-        return (
-            f"{placed.name} spans x {x.min():.8g} to {x.max():.8g}, y {y.min():.8g} to "
-            f"{y.max():.8g} ({crs_name(placed.frame.crs)})"
-        )
-
+    spans = (
+        f"{p.name} spans {p.frame.describe_extent()} ({crs_name(p.frame.crs)})" for p in (a, b)
+    )
     return InputError(
-        f"the images do not overlap: {extent(a)}, and {extent(b)}; "
+        f"the images do not overlap: {', and '.join(spans)}; "
         "use images of the same place, or correct their coordinates or CRS"
     )
 
 
 def _upright(placed: Placed) -> Placed:
-    """A rotated image on a north-up grid: maps have y and x coordinates, which cannot be rotated."""
+    """A rotated image on a north-up grid, since a map's y and x coordinates cannot be rotated."""
     frame = placed.frame
     if not frame.rotated:
         return placed
-    warn(
-        f"{placed.name} is on a rotated grid, and is warped to a north-up one of the same resolution"
-    )
+    warn(f"{placed.name} is on a rotated grid, and is warped to north-up at its own resolution")
     north_up = Frame((0, 1, 0, 0, 0, -1), (), frame.crs)
-    (top, bottom), (left, right) = replace(north_up, crs=None).extent_of(frame)
-    size = replace(north_up, crs=None).pixel_of(frame)
+    (top, bottom), (left, right) = north_up.extent_of(frame)
+    size = north_up.pixel_of(frame)
     shape = np.ceil(np.array([bottom - top, right - left]) / size - _SAME_PLACE)
     return placed.warped(north_up.window(top, left, shape, size))
 
 
 def _along(fine: Frame, coarse: Frame) -> Frame:
-    """A grid with the coarse frame's pixel size and the fine one's axes, over their shared ground."""
+    """A grid with the coarse frame's pixel size and the fine one's axes, where they overlap."""
     middle = coarse.shared_with(fine).mean(axis=1)
     near = coarse.window(middle[0], middle[1], (0, 0))
     # How far the coarse grid moves for one fine pixel, whichever way it is turned.

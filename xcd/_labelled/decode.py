@@ -1,6 +1,6 @@
 """From stored numbers to measurements, lazily: floating point, nodata as NaN, then scaling."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from xcd._labelled.sources import Cube, Stack
 
 # A caller's Dask chunks are kept, unless there are enough of them to burden the scheduler.
 _MANY_CHUNKS = 256
+_EMPTY_CORNERS: dict[str, bool] = {}
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Decoding:
     scale: np.ndarray
     offset: np.ndarray
     dtype: np.dtype
-    find_zero_fill: bool
+    zero_fill: fill.ZeroFill | None
     notices: fill.Notices
 
     def masked(self, stored: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
@@ -50,7 +51,7 @@ class Decoding:
     ) -> np.ndarray:
         """Blank out zero fill, then scale, in place."""
         if blank is not None and blank.any():
-            if (block[:, blank] == 0).any():
+            if not np.isnan(block[:, blank]).all():
                 self.notices.zeros()
             np.copyto(block, np.nan, where=blank)
         if (self.scale[rows] != 1).any():
@@ -81,11 +82,12 @@ def decode(pixels: Cube | Stack | da.Array, how: Decoding) -> da.Array:
         return _decode_array(_merge_chunks(pixels, how.bands), how)
     chunks = plan_chunks(how.bands, pixels.shape[1:], pixels.chunks)
     # A task that holds only some of the bands cannot tell fill from a dark band.
-    finish_later = how.find_zero_fill and len(chunks[0]) > 1
+    finish_later = how.zero_fill is not None and len(chunks[0]) > 1
+    name = f"read-{tokenize(pixels.token, how)}"
     array = da.from_array(
-        _Windows(pixels, how, finish=not finish_later),
+        _Windows(pixels, how, not finish_later, name),
         chunks,
-        name=f"read-{tokenize(pixels.token, how)}",
+        name=name,
         getitem=_read,
         meta=np.empty((0, 0, 0), how.dtype),
         inline_array=True,
@@ -93,14 +95,14 @@ def decode(pixels: Cube | Stack | da.Array, how: Decoding) -> da.Array:
     return _finish_across_chunks(array, how) if finish_later else array
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class _Windows:
     """The decoded cube, as an object that Dask can cut into windows."""
 
     cube: Cube | Stack
     how: Decoding
     finish: bool
-    _has_empty_corner: bool | None = field(default=None, init=False)
+    name: str
     ndim = 3
 
     @property
@@ -116,43 +118,54 @@ class _Windows:
         block = self.how.masked(self.cube.read(self.how.bands[bands], rows, columns), bands)
         if not self.finish:
             return block
-        if not self.how.find_zero_fill:
-            blank = None
-        elif len(block) > 1:
-            blank = fill.zero_in_every_band(block)
-        else:
-            blank = self._patches(block[0] == 0, rows, columns)
+        blank, rule = None, self.how.zero_fill
+        if rule and rule.only_at_edges:
+            blank = self._patches(rule, rule.zeros(block), rows, columns)
+        elif rule:
+            blank = rule.candidates(block)
         return self.how.finish(block, blank, bands)
 
-    def _patches(self, zero: np.ndarray, rows: slice, columns: slice) -> np.ndarray | None:
-        """Zero fill in a one-band image. Only a window with zeros looks beyond itself."""
-        if not zero.any() or not self._corner_is_empty():
+    def _patches(
+        self, rule: fill.ZeroFill, zero: np.ndarray, rows: slice, columns: slice
+    ) -> np.ndarray | None:
+        """Only a window that has zeros, and cannot settle them alone, looks beyond itself."""
+        if not zero.any():
             return None
-        # What is fill even if nothing round the window is zero needs no second look.
         margin = fill.PATCH_HALO
-        sure = fill.patches(np.pad(zero, margin))[margin:-margin, margin:-margin]
-        doubtful = zero & ~sure
-        doubtful[margin:-margin, margin:-margin] = False
-        if not doubtful.any():
-            return sure
         top, left = min(margin, rows.start), min(margin, columns.start)
-        around = self._plane(
-            slice(rows.start - top, rows.stop + margin),
-            slice(columns.start - left, columns.stop + margin),
+        bottom, right = (
+            min(margin, n - s.stop) for n, s in zip(self.shape[1:], (rows, columns), strict=True)
         )
-        return fill.patches(around == 0)[top : top + zero.shape[0], left : left + zero.shape[1]]
+        inside = np.s_[top : top + zero.shape[0], left : left + zero.shape[1]]
+        least, most = (
+            fill.patches(np.pad(zero, ((top, bottom), (left, right)), constant_values=around))[
+                inside
+            ]
+            for around in (False, True)
+        )
+        if not most.any() or not self._has_empty_corner(rule):
+            return None
+        if np.array_equal(least, most):
+            return least
+        wider = (
+            slice(rows.start - top, rows.stop + bottom),
+            slice(columns.start - left, columns.stop + right),
+        )
+        return fill.patches(self._zeros(rule, *wider))[inside]
 
-    def _corner_is_empty(self) -> bool:
-        if self._has_empty_corner is None:
-            corners = (self._plane(*corner) for corner in fill.CORNERS)
-            self._has_empty_corner = any(map(fill.starts_with_zeros, corners))
-        return self._has_empty_corner
+    def _has_empty_corner(self, rule: fill.ZeroFill) -> bool:
+        # Remembered by name, since a worker gets a new copy of this object with every task.
+        if (known := _EMPTY_CORNERS.get(self.name)) is None:
+            corners = (self._zeros(rule, *corner) for corner in fill.CORNERS)
+            known = _EMPTY_CORNERS[self.name] = any(map(fill.starts_with_zeros, corners))
+        return known
 
-    def _plane(self, rows: slice, columns: slice) -> np.ndarray:
-        """A window of the only band. The slices may run backwards or past the edge."""
+    def _zeros(self, rule: fill.ZeroFill, rows: slice, columns: slice) -> np.ndarray:
+        """The zeros in a window, whose slices may run backwards."""
         ys, xs = range(self.shape[1])[rows], range(self.shape[2])[columns]
         forwards = (slice(min(span), max(span) + 1) for span in (ys, xs))
-        return self.cube.read(self.how.bands, *forwards)[0, :: ys.step, :: xs.step]
+        block = self.how.masked(self.cube.read(self.how.bands, *forwards))
+        return rule.zeros(block)[:: ys.step, :: xs.step]
 
 
 def _read(windows: _Windows, index: tuple[slice, ...]) -> np.ndarray:
@@ -163,14 +176,14 @@ def _read(windows: _Windows, index: tuple[slice, ...]) -> np.ndarray:
 def _merge_chunks(array: da.Array, bands: np.ndarray) -> da.Array:
     if not np.array_equal(bands, np.arange(len(array))):
         array = array[bands]
-    bands, (together, height, width) = np.arange(len(array)), array.chunksize
+    bands, stored = np.arange(len(array)), tuple(map(int, array.chunksize))
     if array.numblocks[1] * array.numblocks[2] > _MANY_CHUNKS:
-        return array.rechunk(plan_chunks(bands, array.shape[1:], array.chunksize))
-    return array.rechunk({0: group_bands(bands, together, height * width)})
+        return array.rechunk(plan_chunks(bands, array.shape[1:], stored))
+    return array.rechunk({0: group_bands(bands, stored[0], stored[1] * stored[2])})
 
 
 def _decode_array(array: da.Array, how: Decoding) -> da.Array:
-    finish_later = how.find_zero_fill and (array.numblocks[0] > 1 or len(array) == 1)
+    finish_later = how.zero_fill is not None and (array.numblocks[0] > 1 or len(array) == 1)
     array = _map_bands(_decode_block, array, how, not finish_later, label="decode")
     return _finish_across_chunks(array, how) if finish_later else array
 
@@ -180,32 +193,34 @@ def _decode_block(how: Decoding, stored: np.ndarray, rows: np.ndarray, finish: b
     block = how.masked(stored, bands)
     if not finish:
         return block
-    return how.finish(block, fill.zero_in_every_band(block) if how.find_zero_fill else None, bands)
+    return how.finish(block, how.zero_fill.candidates(block) if how.zero_fill else None, bands)
 
 
 def _finish_across_chunks(array: da.Array, how: Decoding) -> da.Array:
     """Find zero fill where that takes several chunks: other bands, or one band's surroundings."""
+    assert how.zero_fill
     if len(array) > 1:
         one_each = ((1,) * array.numblocks[0], *array.chunks[1:])
-        blank = array.map_blocks(_blank_plane, chunks=one_each, meta=np.empty((0, 0, 0), bool))
+        blank = array.map_blocks(
+            partial(_candidates, how.zero_fill), chunks=one_each, meta=np.empty((0, 0, 0), bool)
+        )
         blank = blank.all(axis=0, split_every=len(array))
     else:
-        plane, meta = array[0], np.empty((0, 0), bool)
-        corners = [part for corner in fill.CORNERS for part in (plane[corner], "ij")]
+        zero, meta = array[0] == 0, np.empty((0, 0), bool)
+        corners = [part for corner in fill.CORNERS for part in (zero[corner], "ij")]
         has_fill = da.blockwise(
             fill.starts_with_zeros, "", *corners, concatenate=True, align_arrays=False, dtype=bool
         )
-        zero = plane == 0
         if min(zero.shape) <= fill.PATCH_HALO:
             zero = zero.rechunk(-1)
         depth = fill.PATCH_HALO if zero.npartitions > 1 else 0
         blank = zero.map_overlap(_patches, depth=depth, boundary="none", meta=meta)
-        blank = blank.rechunk(plane.chunks) & has_fill
+        blank = blank.rechunk(array.chunks[1:]) & has_fill
     return _map_bands(_finish_block, array, how, blank, label="mask-fill")
 
 
-def _blank_plane(block: np.ndarray) -> np.ndarray:
-    return fill.zero_in_every_band(block)[None]
+def _candidates(rule: fill.ZeroFill, block: np.ndarray) -> np.ndarray:
+    return rule.candidates(block)[None]
 
 
 def _patches(zero: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -24,12 +25,29 @@ PATCH_HALO = _PATCH // 2 + _FRAYED_EDGE
 CORNERS = tuple(product((slice(None, _PATCH), slice(None, -_PATCH - 1, -1)), repeat=2))
 
 
-def zero_in_every_band(block: np.ndarray) -> np.ndarray:
-    """Where no band holds anything but zero or NaN."""
-    blank = ~(np.abs(block[len(block) // 2]) > 0)
-    if blank.any():
-        blank[blank] = ~(np.abs(block[:, blank]) > 0).any(axis=0)
-    return blank
+@dataclass(frozen=True)
+class ZeroFill:
+    """Pixels that are zero in every band are fill.
+
+    With `only_at_edges`, they must also form patches, and zeros must reach a corner of the image.
+    """
+
+    only_at_edges: bool
+    ringing: int = 0
+
+    def candidates(self, block: np.ndarray) -> np.ndarray:
+        """Where no band holds anything but zero or NaN."""
+        blank = ~(np.abs(block[len(block) // 2]) > self.ringing)
+        if len(block) > 1 and blank.any():
+            blank[blank] = ~(np.abs(block[:, blank]) > self.ringing).any(axis=0)
+        return blank
+
+    def zeros(self, block: np.ndarray) -> np.ndarray:
+        """The candidates that are not nodata already."""
+        blank = self.candidates(block)
+        if blank.any():
+            blank[blank] = ~np.isnan(block[:, blank]).all(axis=0)
+        return blank
 
 
 def starts_with_zeros(*corners: np.ndarray) -> bool:
@@ -37,7 +55,7 @@ def starts_with_zeros(*corners: np.ndarray) -> bool:
 
     A swath's footprint is convex: if it leaves any of the image empty, it leaves a corner empty.
     """
-    return any(not (corner[0].any() and corner[:, 0].any()) for corner in corners)
+    return any(corner[0].all() or corner[:, 0].all() for corner in corners)
 
 
 def patches(zero: np.ndarray) -> np.ndarray:

@@ -71,6 +71,22 @@ class Frame:
         """`extent_of`, clipped to this frame."""
         return np.nan_to_num(self.extent_of(other)).clip(0, np.array(self.shape)[:, None])
 
+    def share_covered_by(self, other: "Frame") -> float:
+        """The share of this frame's area that lies in the other, from a lattice of points."""
+        (top, bottom), (left, right) = self.shared_with(other)
+        steps = (np.arange(100) + 0.5) / 100
+        rows, columns = other.locate(
+            self, top + steps[:, None] * (bottom - top), left + steps * (right - left)
+        )
+        inside = (
+            (rows >= 0) & (rows <= other.shape[0]) & (columns >= 0) & (columns <= other.shape[1])
+        )
+        return inside.mean() * (bottom - top) * (right - left) / np.prod(self.shape)
+
+    def describe_extent(self) -> str:
+        x, y = self.to_ground(np.array([[0], [self.shape[0]]]), np.array([0, self.shape[1]]))
+        return f"x {x.min():.8g} to {x.max():.8g}, y {y.min():.8g} to {y.max():.8g}"
+
     def window(self, top: float, left: float, shape: Any, scale: Any = (1, 1)) -> "Frame":
         """A grid along this one's axes, whose pixels are `scale` times as high and wide."""
         x, y = self.to_ground(top, left)

@@ -14,7 +14,7 @@ import xarray as xr
 
 from xcd._errors import InputError
 from xcd._labelled.decode import Decoding, decode
-from xcd._labelled.fill import Notices
+from xcd._labelled.fill import Notices, ZeroFill
 from xcd._labelled.missions import wavelengths_from_labels
 from xcd._labelled.raw import Raw, describe_object
 from xcd._labelled.spectral import band_positions
@@ -23,8 +23,12 @@ from xcd._sensors.bands import Bands
 DIMS = ("band", "y", "x")
 # Holds the Dask name of the pixels as xcd left them, so that any later change to them shows.
 _DECODED = "xcd_decoded"
-# Set when the user has said what nodata is, so that a crop of the image is not second-guessed.
+# Set when nodata was stated, so that a crop of the image is not second-guessed.
 _ZERO_IS_DATA = "xcd_zero_is_data"
+# Holds that name too, when the only possible NaN is a zero that was taken for fill.
+_NAN_WAS_ZERO = "xcd_nan_was_zero"
+# How the stored values were read, in words.
+READING = "xcd_reading"
 
 
 def as_image(obj: Any, name: str = "the image") -> xr.DataArray:
@@ -36,6 +40,14 @@ def as_image(obj: Any, name: str = "the image") -> xr.DataArray:
     image.attrs = obj.attrs | image.attrs
     unchanged = image.coords.to_dataset().identical(obj.coords.to_dataset())
     return obj if unchanged and image.attrs.keys() == obj.attrs.keys() else image
+
+
+def as_classes(obj: Any, name: str) -> xr.DataArray:
+    """A map of classes, such as a truth mask, as an image whose zeros are never taken for fill."""
+    image = to_image(describe_object(obj, name), name, zero_is_data=True)
+    if _is_decoded(obj) and obj.attrs.get(_NAN_WAS_ZERO) == obj.data.name:
+        return image.fillna(0)
+    return image
 
 
 def _is_decoded(obj: Any) -> bool:
@@ -54,7 +66,7 @@ def to_image(
     nodata: Sequence[float] | None = None,
     zero_is_data: bool = False,
 ) -> xr.DataArray:
-    """Decode the chosen `bands`, or all that are not flagged bad. `nodata` replaces the declared."""
+    """Decode the chosen `bands`, or all not flagged bad. `nodata` replaces what is declared."""
     table = raw.bands
     chosen = np.flatnonzero(table["good"])
     if bands is not None:
@@ -64,19 +76,41 @@ def to_image(
     fills = table["nodata"][chosen] if nodata is None else np.tile(nodata, (len(chosen), 1))
     # Repeats are found by their bytes, since NaN is equal to nothing.
     fills = np.array(list({column.tobytes(): column for column in fills.T}.values())).T
-    zero_is_data = zero_is_data or nodata is not None
-    declared = (fills == 0).any(axis=1).all() or (len(chosen) == 1 and not np.isnan(fills).all())
+    is_declared = not np.isnan(fills).all()
+    # Some pixels of a dark lake are zero in every band. In a file that has its own nodata, as in a
+    # one-band image, it takes more than that to call zeros fill.
+    cautious = len(chosen) == 1 or (is_declared and not isinstance(raw.pixels, da.Array))
+    zero_is_data = zero_is_data or nodata is not None or raw.dtype.kind == "b"
+    zero_is_settled = (fills == 0).any(axis=1).all() or (len(chosen) == 1 and is_declared)
     how = Decoding(
         bands=chosen,
         nodata=fills,
         scale=table["scale"][chosen],
         offset=table["offset"][chosen],
         dtype=np.dtype("f8" if raw.dtype.kind == "f" and raw.dtype.itemsize >= 8 else "f4"),
-        find_zero_fill=not (zero_is_data or declared or raw.dtype.kind == "b"),
+        zero_fill=None if zero_is_data or zero_is_settled else ZeroFill(cautious, raw.ringing),
         notices=Notices(name),
     )
     image = _label(decode(raw.pixels, how), raw, chosen)
-    return image.assign_attrs({_ZERO_IS_DATA: 1}) if zero_is_data else image
+    image.attrs[READING] = _in_words(how, raw)
+    if zero_is_data or (is_declared and cautious):
+        image.attrs[_ZERO_IS_DATA] = 1
+    elif not is_declared and raw.dtype.kind == "u":
+        image.attrs[_NAN_WAS_ZERO] = image.data.name
+    return image
+
+
+def _in_words(how: Decoding, raw: Raw) -> str:
+    def span(values: np.ndarray) -> str:
+        return " to ".join(f"{value:g}" for value in sorted({values.min(), values.max()}))
+
+    fills = ", ".join(f"{value:g}" for value in np.unique(how.nodata[~np.isnan(how.nodata)]))
+    words = [raw.dtype.name, f"nodata {fills}" if fills else "no nodata declared"]
+    if (how.scale != 1).any() or how.offset.any():
+        words.append(f"scale {span(how.scale)}, offset {span(how.offset)}")
+    if left_out := raw.pixels.shape[0] - len(set(how.bands)):
+        words.append(f"{left_out} of {raw.pixels.shape[0]} bands left out")
+    return "; ".join(words)
 
 
 def _label(pixels: da.Array, raw: Raw, chosen: np.ndarray) -> xr.DataArray:

@@ -28,6 +28,7 @@ class Raw:
     dtype: np.dtype
     bands: dict[str, np.ndarray]
     ground: xr.Dataset
+    ringing: int = 0  # Counts by which lossy compression may have lifted the zero fill.
 
     def with_bands(self, **columns: Any) -> "Raw":
         return replace(self, bands=self.bands | {k: np.asarray(v) for k, v in columns.items()})
@@ -99,7 +100,6 @@ def describe_dataset(
     variables: Sequence[str],
     stored: Mapping[str, Stored] | None = None,
     band_axis: int | None = None,
-    usual_axis: int | None = 0,
 ) -> Raw:
     """Understand some variables of a dataset as one image."""
     # Files often keep the CRS, wavelengths and geolocation as ordinary variables.
@@ -109,16 +109,27 @@ def describe_dataset(
         if key not in variables and (value.ndim < 2 or str(key).lower() in ("lat", "latitude"))
     ]
     dataset = dataset.set_coords(labels)
-    parts = []
+    parts = {}
     for key in variables:
         array = dataset[key].copy(deep=False)
         array.attrs = dataset.attrs | array.attrs
-        part = describe(array, name, stored and stored[key], band_axis, usual_axis)  # type: ignore[arg-type]
-        is_band = len(variables) > 1 and part.pixels.shape[0] == 1
-        parts.append(part.with_bands(band=[key]) if is_band else part)
-    if not all(parts[0].same_grid(part) for part in parts[1:]):
+        parts[key] = describe(array, name, stored[key] if stored else None, band_axis)
+    return stack_variables(parts, name)
+
+
+def stack_variables(parts: Mapping[str, Raw], name: str) -> Raw:
+    """Several variables as one image, in which each plane is a band of the same name."""
+    first, *others = parts.values()
+    if not others:
+        return first
+    if not all(map(first.same_grid, others)):
         raise InputError(f"{name} has variables on different grids; choose with variable=")
-    return stack(parts)
+    return stack(
+        [
+            part.with_bands(band=[key]) if part.pixels.shape[0] == 1 else part
+            for key, part in parts.items()
+        ]
+    )
 
 
 def describe_object(
@@ -153,4 +164,10 @@ def stack(parts: Sequence[Raw]) -> Raw:
         bands["band"] = np.arange(1, len(bands["band"]) + 1)
     layers: list[Any] = [part.pixels for part in parts]
     pixels = da.concatenate(layers) if isinstance(layers[0], da.Array) else Stack(layers)
-    return Raw(pixels, np.result_type(*(part.dtype for part in parts)), bands, parts[0].ground)
+    return Raw(
+        pixels,
+        np.result_type(*(part.dtype for part in parts)),
+        bands,
+        parts[0].ground,
+        parts[0].ringing,
+    )

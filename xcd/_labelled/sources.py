@@ -26,6 +26,28 @@ class Stored(Protocol):
 
 
 @dataclass(frozen=True)
+class Transposed:
+    """A stored array with its axes in reverse, as Fortran and MATLAB lay theirs out."""
+
+    stored: Stored
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.stored.shape[::-1]
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return self.stored.chunks[::-1]
+
+    @property
+    def token(self) -> str:
+        return f"{self.stored.token}.T"
+
+    def read(self, index: tuple[Any, ...]) -> np.ndarray:
+        return self.stored.read(index[::-1]).T
+
+
+@dataclass(frozen=True)
 class Cube:
     """A stored array seen as (band, y, x). Its other axes have length one."""
 

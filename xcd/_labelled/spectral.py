@@ -20,6 +20,7 @@ _NOT_LENGTH = re.compile(r"index|wavenumber|hz|cm-1|cm\^-1|1/cm", re.IGNORECASE)
 _BAND_NAME = re.compile(r"(?:sr_)?b(?:and)?[ _]?0*(\d+a?)", re.IGNORECASE)
 _OPTICAL_NM = (200, 20_000)
 _LONGEST_LABEL = 24
+_LONGEST_LIST = 10**6
 
 
 def band_table(array: xr.DataArray, dim: Hashable | None, name: str) -> dict[str, np.ndarray]:
@@ -60,6 +61,12 @@ def band_table(array: xr.DataArray, dim: Hashable | None, name: str) -> dict[str
                 "ignored; give them with wavelengths="
             )
     return table
+
+
+def is_band_metadata(key: str, shape: Sequence[int]) -> bool:
+    """Whether a variable beside a cube is a list of its wavelengths, widths or flags."""
+    is_list = np.prod(shape) == max(shape, default=1) < _LONGEST_LIST
+    return bool(is_list and key.lower() in (*_WAVELENGTH, *_FWHM, *_GOOD))
 
 
 def numbers(value: Any) -> np.ndarray | None:

@@ -52,7 +52,7 @@ def warp(pixels: da.Array, source: Frame, target: Frame, smooth: bool = True) ->
                 tasks[name, b, i, j] = (task, keys)
             else:
                 tasks[name, b, i, j] = (partial(np.full, (count, *shape), np.nan, pixels.dtype),)
-    graph = HighLevelGraph.from_collections(name, tasks, [pixels])
+    graph = HighLevelGraph.from_collections(name, tasks, [pixels])  # type: ignore[list-item]
     return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), pixels.dtype))
 
 

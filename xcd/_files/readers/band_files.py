@@ -10,6 +10,7 @@ from xcd._errors import InputError, warn
 from xcd._files.readers.formats import read_file
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
+from xcd._files.readers.sidecars import enmap_scene, landsat_scaling, sentinel_scaling
 from xcd._files.readers.variables import band_order
 from xcd._labelled import missions
 from xcd._labelled.axes import listed
@@ -17,10 +18,10 @@ from xcd._labelled.missions import MissionBand
 from xcd._labelled.raw import Raw, stack
 from xcd._labelled.spectral import band_key, band_list, band_positions
 
-_MAX_MTL_BYTES = 2**20
 _RASTER = re.compile(r"\.(tiff?|jp2|img|bsq|bil|bip|dat)$", re.IGNORECASE)
 _BAND = re.compile(
-    r"(?P<scene>.*?)(?<![a-z0-9])(?P<label>b(?:and)?_?\d{1,3}a?)(?:_vcid_\d)?(?:_(?P<metres>\d+)m)?\.\w+",
+    r"(?P<scene>.*?)(?<![a-z0-9])(?P<label>b(?:and)?_?\d{1,3}a?)"
+    r"(?:_vcid_\d)?(?:_(?P<metres>\d+)m)?\.\w+",
     re.IGNORECASE,
 )
 _NOT_A_BAND = re.compile(r"^(MSK|QI)_|^\.|_ST_B\d|_GM_B\d", re.IGNORECASE)
@@ -64,6 +65,7 @@ def rasters_among(locations: Sequence[Location], name: str) -> list[Location]:
     """The image files of a folder or glob, in band order, without quality and thermal files."""
     rasters = [file for file in locations if _RASTER.search(file.filename)]
     rasters = rasters or [file for file in locations if file.filename.lower().endswith(".hdr")]
+    rasters = [file for file in rasters if enmap_scene(file.filename)] or rasters
     files = [recognise(file) for file in rasters if not file.filename.startswith(".")]
     if bands := [file for file in files if file.label and not file.left_out]:
         scenes = sorted({file.scene for file in bands})
@@ -85,53 +87,24 @@ def read_band_file(file: BandFile, request: Request) -> Raw:
     if file.band is None:
         return raw
     nodata = raw.bands["nodata"].copy()
-    if raw.dtype.kind == "u":
+    if raw.dtype.kind in "iu":
         nodata[:, 0] = 0  # Both missions reserve zero for fill, and seldom declare it.
     known = {"wavelength": [file.band.wavelength], "fwhm": [file.band.fwhm]}
     raw = raw.with_bands(nodata=nodata, **({} if "wavelength" in raw.bands else known))
-    unscaled = raw.bands["scale"][0] == 1 and raw.dtype.kind in "iu"
-    if unscaled and (scaling := _mtl_scaling(file)):
-        return raw.with_bands(scale=[scaling[0]], offset=[scaling[1]])
-    return raw
-
-
-def _mtl_scaling(file: BandFile) -> tuple[float, float] | None:
-    """The gain and offset to reflectance, or else to radiance, from Landsat's metadata file."""
-    mtl = file.location.beside(f"{file.scene.removesuffix('SR_')}MTL.txt")
-    with mtl.reading():
-        if not file.scene.upper().startswith("L") or not mtl.is_file():
-            return None
-        return parse_mtl(
-            mtl.text(_MAX_MTL_BYTES), band_key(file.label), file.scene.endswith("SR_"), mtl.name
-        )
-
-
-def parse_mtl(text: str, band: str, surface: bool, name: str) -> tuple[float, float] | None:
-    """A Level-2 file repeats the Level-1 factors under the same names, so the group matters."""
-    fields, in_level_2 = {}, False
-    for line in text.splitlines():
-        key, _, value = (part.strip() for part in line.partition("="))
-        if key == "GROUP":
-            in_level_2 = value.startswith("LEVEL2")
-        elif in_level_2 == surface:
-            fields[key] = value.strip('"')
-    for quantity in ("REFLECTANCE", "RADIANCE"):
-        keys = f"{quantity}_MULT_BAND_{band}", f"{quantity}_ADD_BAND_{band}"
-        if keys[0] in fields:
-            try:
-                gain, offset = (float(fields[key]) for key in keys)
-            except (KeyError, ValueError):
-                gain = offset = np.nan
-            if not (gain > 0 and np.isfinite(gain + offset)):
-                raise InputError(f"{name} has no usable {' and '.join(keys)}; download it again")
-            return gain, offset
-    return None
+    if raw.bands["scale"][0] != 1 or raw.dtype.kind == "f":
+        return raw
+    key = band_key(file.label)
+    if file.scene.upper().startswith(("LC", "LO", "LE", "LT")):
+        scaling = landsat_scaling(file.location, file.scene, key)
+    else:
+        scaling = sentinel_scaling(file.location, key)
+    return raw.with_bands(scale=[scaling[0]], offset=[scaling[1]]) if scaling else raw
 
 
 def read_band_files(
     locations: Sequence[Location], name: str, request: Request, resolution: float | None
 ) -> tuple[list[Raw], Raw, object]:
-    """The parts of the image in band order, the part whose grid they take, and bands yet to pick."""
+    """The image's parts in band order, the part whose grid they take, and bands yet to pick."""
     siblings = [location.filename for location in locations]
     files = [recognise(location, siblings) for location in locations]
     if any(file.band for file in files):
@@ -139,7 +112,7 @@ def read_band_files(
     by_name = request.bands is not None and all(file.label for file in files)
     if by_name:
         files = _named(files, request.bands, resolution, name)
-    plain = replace(request, bands=None)
+    plain = request if len(files) == 1 else replace(request, bands=None)
     parts = [read_band_file(file, plain) for file in files]
     sizes = [_pixel_size(file, part) for file, part in zip(files, parts, strict=True)]
     if resolution is None and not by_name:
@@ -167,7 +140,7 @@ def read_band_files(
 def _named(
     files: list[BandFile], bands: object, resolution: float | None, name: str
 ) -> list[BandFile]:
-    """The files of these bands. Where a band comes in several sizes, the nearest to the one wanted."""
+    """The files of these bands. Of a band in several sizes, the nearest to the one wanted."""
     band_positions(np.array(list(dict.fromkeys(file.label for file in files))), bands, name)
     choices = [
         [f for f in files if band_key(f.label) == band_key(band)] for band in band_list(bands)
@@ -196,14 +169,15 @@ def _pixel_size(file: BandFile, raw: Raw) -> float:
 def _usual_resolution(files: list[BandFile], sizes: list[float], name: str) -> float:
     """The finest size that has several bands: 10 m for Sentinel-2, 30 m for Landsat."""
     chosen = min(sizes, key=lambda size: (sizes.count(size) == 1, size))
-    if others := sorted(set(sizes) - {chosen}):
+    if others := [f"{size:g}" for size in sorted(set(sizes) - {chosen})]:
         if not all(file.label for file in files):
             raise InputError(
-                f"the files of {name} have pixels of {listed([f'{s:g}' for s in sorted(set(sizes))])}; choose with resolution="
+                f"the files of {name} have pixels of {chosen:g}, {listed(others)}; "
+                "choose with resolution="
             )
         labels = [file.label for file, size in zip(files, sizes, strict=True) if size == chosen]
         warn(
             f"{name} mixes resolutions, so only {listed(labels)} at {chosen:g} are read, and none "
-            f"at {listed([f'{size:g}' for size in others])}; choose with resolution= or bands="
+            f"at {listed(others)}; choose with resolution= or bands="
         )
     return chosen

@@ -2,6 +2,7 @@
 
 import re
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import xarray as xr
@@ -111,13 +112,13 @@ def read_envi(data: Location, header: Location) -> Raw:
     attrs = band_attrs(fields, sizes["band"], header)
     labels = xr.DataArray(placeholder(shape, dtype), coords, dims, attrs=attrs)
     token = data.version() + header.version()
-    if whole("file compression", 0) or any(
-        "frame offsets" in key and (numbers(v) is None or numbers(v).any())
-        for key, v in fields.items()
-    ):
+    padded = any(
+        re.search("[1-9]", fields.get(f"{k} frame offsets", "")) for k in ("major", "minor")
+    )
+    if padded or whole("file compression", 0):
         from xcd._files.readers.gdal import GdalPixels
 
-        lines = GdalPixels(data, tuple(sizes.values()), (1, 1, sizes["x"]), token, has_mask=False)
+        lines = GdalPixels(data, tuple(sizes.values()), (1, 1, sizes["x"]), token)
         return describe(labels.transpose(*sizes), data.name, lines)
     return describe(
         labels, data.name, FlatPixels(data, shape, dtype, whole("header offset", 0), token)
@@ -152,12 +153,10 @@ def band_attrs(fields: dict[str, str], count: int, header: Location) -> dict[str
 
 
 def _spatial_ref(fields: dict[str, str], header: Location) -> xr.Variable:
-    """GDAL knows ENVI's projections and datums, so it is shown a one-pixel cube with the same ones."""
-    from uuid import uuid4
-
+    """GDAL knows ENVI's projections and datums, so it is shown one pixel in the same place."""
     from rasterio.io import MemoryFile
 
-    from xcd._files.readers.gdal import spatial_ref
+    from xcd._files.readers.gdal import spatial_ref, without_warning
 
     placing = numbers(fields["map info"].split(",")[1:7])
     if (
@@ -171,6 +170,7 @@ def _spatial_ref(fields: dict[str, str], header: Location) -> xr.Variable:
     lines += [f"{key} = {{{fields[key]}}}" for key in _MAP_FIELDS if key in fields]
     folder = uuid4().hex
     with (
+        without_warning(),
         MemoryFile("\n".join([*lines, ""]).encode(), dirname=folder, filename="cube.hdr"),
         MemoryFile(bytes(2), dirname=folder, filename="cube.img") as cube,
         cube.open(driver="ENVI") as dataset,

@@ -1,8 +1,9 @@
 """From what the user typed to the files that it means."""
 
 import os
+import re
 from collections.abc import Mapping
-from glob import has_magic
+from glob import escape, has_magic
 from typing import Any
 
 from xcd._errors import InputError
@@ -11,6 +12,7 @@ from xcd._files.readers.location import Location
 from xcd._labelled.axes import listed
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+_PRODUCT_METADATA = re.compile(r"(L.*_(?=MTL)|ENMAP.*-|)(MTL\.txt|METADATA\.XML|MTD_MSIL...?\.xml)")
 _SAFE_DEPTH = 5  # GRANULE/<tile>/IMG_DATA/R10m/<band>
 
 
@@ -33,7 +35,7 @@ def find(
                 raise _missing(file)
     name = f"{files[0].name} and {len(files) - 1} more"
     # A list from glob() or a shell is in no useful order, and holds a product's other files too.
-    is_product = any(recognise(file, [f.filename for f in files]).band for file in files)
+    is_product = any(recognise(file, [other.filename for other in files]).band for file in files)
     return name, rasters_among(files, name) if is_product else files
 
 
@@ -41,8 +43,9 @@ def _expand(location: Location) -> Location | list[Location]:
     fs, path = location.fs, location.path
     is_web = path.startswith(("http://", "https://"))  # A web server calls every page a file.
     if location.is_file() and not (is_web and location.filename.endswith(".zarr")):
-        if location.filename.endswith("_MTL.txt"):
-            return _expand(location.beside(location.filename.removesuffix("MTL.txt") + "*"))
+        if product := _PRODUCT_METADATA.fullmatch(location.filename):
+            folder, _, _ = path.rpartition("/")
+            return _expand(location.at(f"{escape(folder)}/{product[1]}*" if product[1] else folder))
         return [location]
     if any(location.at(f"{path.rstrip('/')}/{marker}").is_file() for marker in _ZARR_MARKERS):
         return location
@@ -56,8 +59,10 @@ def _expand(location: Location) -> Location | list[Location]:
         paths = fs.glob(path)
     else:
         raise _missing(location)
-    if len(paths) == 1:
+    if len(paths) == 1 and not _PRODUCT_METADATA.fullmatch(paths[0].rpartition("/")[2]):
         return _expand(location.at(paths[0]))
+    if not paths and has_magic(path):
+        raise InputError(f"{location.name} matches no file; check the pattern")
     files = rasters_among([location.at(path) for path in paths], location.name)
     if not files:
         raise InputError(f"{location.name} holds no image files; check the path, or name one file")

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from xcd._errors import InputError
 from xcd._files.readers.location import Location
 
 
@@ -21,7 +20,7 @@ class FlatPixels:
     token: str
 
     def __post_init__(self) -> None:
-        check_length(self.location, self.offset + prod(self.shape) * self.dtype.itemsize)
+        self.location.check_length(self.offset + prod(self.shape) * self.dtype.itemsize)
 
     @property
     def chunks(self) -> tuple[int, ...]:
@@ -48,11 +47,3 @@ class FlatPixels:
         )
         block = np.frombuffer(b"".join(pieces), self.dtype).reshape(len(outer), -1, *self.shape[2:])
         return block[:, inner - inner.min()][:, :, *index[2:]]
-
-
-def check_length(location: Location, expected: int) -> None:
-    if location.size() < expected:
-        raise InputError(
-            f"{location.name} is truncated: it has {location.size()} bytes and its header "
-            f"describes {expected}; copy or download it again"
-        )

@@ -1,38 +1,39 @@
-"""Tell a file's format from its content, and hand it to its reader.
+"""Tell a file's format from its content, and hand it to its reader."""
 
-Readers are imported when they are needed, as each brings its own library.
-"""
+from importlib import import_module
 
 from xcd._errors import InputError
 from xcd._files.readers import envi
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
+from xcd._files.readers.sidecars import with_enmap_metadata
 from xcd._labelled.raw import Raw
 
-_GDAL_SIGNATURES = (
-    b"II*\0",
-    b"MM\0*",
-    b"II+\0",
-    b"MM\0+",
-    b"\0\0\0\x0cjP  ",
-    b"\x89PNG",
-    b"\xff\xd8\xff\xe0",
-)
+# Readers are imported when they are needed, as each brings its own library.
+_READERS = {
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\0\0\0\x0cjP  ", b"\x89PNG\r\n"): "gdal.read_gdal",
+    (b"\x89HDF\r\n", b"MATLAB 7.3"): "hdf5.read_hdf5",
+    (b"CDF\x01", b"CDF\x02"): "netcdf3.read_netcdf3",
+    (b"MATLAB 5.0",): "arrays.read_mat",
+    (b"\x93NUMPY",): "arrays.read_npy",
+    (b"PK\x03\x04",): "arrays.read_npz",
+}
 
 
 def read_file(location: Location, request: Request) -> Raw:
     with location.reading():
+        header = None
         if location.filename.lower().endswith(".hdr"):
             header, location = location, envi.data_of(location)
-        else:
-            header = None
-        start = location.head(128)
-        if not start:
-            raise InputError(f"{location.name} is empty; copy or download it again")
-        if not start.startswith(_GDAL_SIGNATURES) and (
-            header := header or envi.header_of(location)
-        ):
-            return envi.read_envi(location, header)
-        from xcd._files.readers.gdal import read_gdal
+        return with_enmap_metadata(_read(location, header, request), location)
 
-        return read_gdal(location, request)
+
+def _read(location: Location, header: Location | None, request: Request) -> Raw:
+    start = location.head(16)
+    if not start:
+        raise InputError(f"{location.name} is empty; copy or download it again")
+    reader = next((name for marks, name in _READERS.items() if start.startswith(marks)), None)
+    if reader is None and (header := header or envi.header_of(location)):
+        return envi.read_envi(location, header)
+    module, _, function = (reader or "gdal.read_gdal").partition(".")
+    return getattr(import_module(f"{__package__}.{module}"), function)(location, request)

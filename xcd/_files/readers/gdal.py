@@ -1,21 +1,23 @@
 """GeoTIFF, JPEG 2000 and whatever else GDAL reads."""
 
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import rasterio
 import xarray as xr
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
+from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
-from xcd._files.readers.flat import check_length
+from xcd._errors import InputError
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
-from xcd._labelled.axes import sensor_geometry, which_variable
+from xcd._labelled.axes import sensor_geometry
 from xcd._labelled.raw import Raw, check_size, describe, placeholder
 from xcd._labelled.spectral import numbers
 
@@ -25,20 +27,29 @@ _BAND_TAGS = {
     "fwhm": ("fwhm", "bandwidth", "full_width_half_max", "fwhm_um"),
     "bbl": ("bbl",),
 }
+_FILTERS = threading.Lock()  # Warning filters are shared among threads.
+_ALPHA_SAMPLE = 16
+# Lossy JPEG 2000 smears a swath's edge into its zero fill, by up to this many counts.
+_RINGING = 12
 _IMAGE_TAGS = {*_BAND_TAGS, "wavelength_units", "reflectance_scale_factor"}
 
 
 @contextmanager
-def opened(location: Location) -> Iterator[Any]:
+def opened(location: Location, is_placed: bool) -> Iterator[Any]:
     """A dataset of the caller's own: threads share no lock, and closing it frees GDAL's cache."""
     opener = None if location.is_local else location.open
-    # rasterio warns of a file with no georeferencing, which is an ordinary input here. A
-    # `catch_warnings` block would not be safe among threads.
-    warnings.filterwarnings(
-        "ignore", category=rasterio.errors.NotGeoreferencedWarning, module="rasterio"
-    )
-    with location.reading(), rasterio.Env(), rasterio.open(location.path, opener=opener) as dataset:
-        yield dataset
+    with location.reading(), rasterio.Env():
+        with nullcontext() if is_placed else without_warning():
+            dataset = rasterio.open(location.path, opener=opener)
+        with dataset:
+            yield dataset
+
+
+@contextmanager
+def without_warning() -> Iterator[None]:
+    """rasterio warns of a file with no georeferencing, which is an ordinary input here."""
+    with _FILTERS, warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        yield
 
 
 @dataclass(frozen=True)
@@ -47,12 +58,13 @@ class GdalPixels:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     token: str
-    has_mask: bool
+    has_mask: bool = False
+    is_placed: bool = False
 
     def read(self, index: tuple[Any, ...]) -> np.ndarray:
         bands = (np.arange(self.shape[0])[index[0]] + 1).tolist()
         window = Window.from_slices(*index[1:])
-        with opened(self.location) as dataset:
+        with opened(self.location, self.is_placed) as dataset:
             block = dataset.read(bands, window=window)
             if not self.has_mask:
                 return block
@@ -60,20 +72,27 @@ class GdalPixels:
 
 
 def read_gdal(location: Location, request: Request) -> Raw:
-    with opened(location) as dataset:
+    with opened(location, is_placed=False) as dataset:
         if not dataset.count:
-            parts = [name.rpartition(":")[2] for name in dataset.subdatasets]
-            raise which_variable(location.name, parts)
+            raise InputError(
+                f"{location.name} is a container with no bands of its own; name the folder of "
+                "its band files, or extract one image with gdal_translate"
+            )
         check_size((dataset.count, *dataset.shape), location.name)
         _check_complete(dataset, location)
         labels = _labels(dataset, location.name)
         together = dataset.count if dataset.interleaving == Interleaving.pixel else 1
-        has_mask = MaskFlags.per_dataset in dataset.mask_flag_enums[0] and not request.literal
+        flags = dataset.mask_flag_enums[0]
+        has_mask = MaskFlags.per_dataset in flags and not request.literal
+        has_mask &= MaskFlags.alpha not in flags or _has_alpha(dataset)
+        is_lossy = dataset.tags(ns="IMAGE_STRUCTURE").get("COMPRESSION_REVERSIBILITY") == "LOSSY"
+        is_placed = not dataset.transform.is_identity
         chunks = (together, *dataset.block_shapes[0])
         files = [location.at(path) for path in dataset.files] if location.is_local else [location]
         token = "".join(file.version() for file in files if file.is_file())
-    pixels = GdalPixels(location, labels.shape, chunks, f"{token}{has_mask}", has_mask)
-    return describe(labels, location.name, pixels)
+    pixels = GdalPixels(location, labels.shape, chunks, f"{token}{has_mask}", has_mask, is_placed)
+    raw = describe(labels, location.name, pixels)
+    return replace(raw, ringing=_RINGING) if is_lossy and raw.dtype == "uint16" else raw
 
 
 def _check_complete(dataset: Any, location: Location) -> None:
@@ -84,7 +103,7 @@ def _check_complete(dataset: Any, location: Location) -> None:
     last = f"{(dataset.width - 1) // width}_{(dataset.height - 1) // height}"
     items = (f"BLOCK_OFFSET_{last}", f"BLOCK_SIZE_{last}")
     end = sum(int(dataset.get_tag_item(item, "TIFF", dataset.count) or 0) for item in items)
-    check_length(location, end)
+    location.check_length(end)
 
 
 def spatial_ref(dataset: Any) -> xr.Variable:
@@ -114,14 +133,22 @@ def _labels(dataset: Any, name: str) -> xr.DataArray:
         "scales": dataset.scales,
         "offsets": dataset.offsets,
     }
-    # GDAL calls the fourth band of any 8-bit file alpha unless told otherwise, though it is often NIR.
-    if ColorInterp.alpha in dataset.colorinterp:
+    # GDAL calls the fourth band of any 8-bit file alpha, though it is often near infrared. So it
+    # is dropped only if it looks like one: nothing but fully clear and fully opaque.
+    if _has_alpha(dataset):
         attrs["bbl"] = [colour != ColorInterp.alpha for colour in dataset.colorinterp]
     dtype = "complex64" if "complex" in dataset.dtypes[0] else np.result_type(*dataset.dtypes)
     pixels = placeholder((dataset.count, *dataset.shape), dtype)
     return xr.DataArray(
         pixels, {"spatial_ref": spatial_ref(dataset)}, ("band", "y", "x"), attrs=attrs
     )
+
+
+def _has_alpha(dataset: Any) -> bool:
+    if dataset.colorinterp[-1] != ColorInterp.alpha:
+        return False
+    middle = Window(dataset.width // 2, dataset.height // 2, _ALPHA_SAMPLE, _ALPHA_SAMPLE)
+    return bool(np.isin(dataset.read(dataset.count, window=middle), (0, 255, 65535)).all())
 
 
 def _lower(tags: dict[str, str]) -> dict[str, str]:

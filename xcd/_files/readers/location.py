@@ -1,22 +1,20 @@
 """A file or folder, on disk or on object storage, and how to speak of it without its secrets."""
 
 import os
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
-from urllib.parse import unquote
 
 import fsspec
 from dask.base import tokenize
 from fsspec.implementations.local import LocalFileSystem
 
 from xcd._errors import InputError
+from xcd._files.credentials import scrub, without_credentials
+from xcd._sensors.spreadsheet import decode
 
-_PASSWORD = re.compile(r"(?<=://)[^/\s]*@")
-_QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*")
 _VERSION_KEYS = (
     "size",
     "mtime",
@@ -28,22 +26,16 @@ _VERSION_KEYS = (
     "created",
 )
 _REMOTE_BLOCK = 2**20
-_SHORTEST_SECRET = 4
-
-
-def without_secrets(text: str) -> str:
-    """Text with the passwords and signatures of its URLs removed.
-
-    >>> without_secrets("https://me:secret@example.org/a.tif?signature=abc")
-    'https://example.org/a.tif'
-    """
-    return _QUERY.sub(r"\1", _PASSWORD.sub("", text))
 
 
 def address(source: Any) -> str:
     """What finds a path or URL again from any working directory, without its secrets."""
     text = os.fsdecode(source)
-    return without_secrets(text) if "://" in text else Path(text).expanduser().absolute().as_posix()
+    return (
+        without_credentials(text)
+        if "://" in text
+        else Path(text).expanduser().absolute().as_posix()
+    )
 
 
 @dataclass(frozen=True)
@@ -57,13 +49,13 @@ class Location:
     @classmethod
     def of(cls, source: Any, storage_options: Mapping[str, Any] | None = None) -> "Location":
         text = os.fsdecode(source)
-        name = " ".join(without_secrets(text).splitlines())
+        name = " ".join(without_credentials(text).splitlines())
         if "://" not in text:
             return cls(LocalFileSystem(), address(text), name)
         try:
             fs, path = fsspec.core.url_to_fs(text, **(storage_options or {}))
         except (ImportError, ValueError, TypeError) as error:
-            reason = _scrub(str(error), [text, storage_options])
+            reason = _reason(error, text, storage_options)
             raise InputError(f"{name} cannot be reached: {reason}") from None
         return cls(fs, path, name)
 
@@ -73,11 +65,11 @@ class Location:
 
     @property
     def filename(self) -> str:
-        return without_secrets(self.path).rstrip("/").rpartition("/")[2]
+        return (self.path if self.is_local else self.name).rstrip("/").rpartition("/")[2]
 
     def at(self, path: str) -> "Location":
         """Another path on the same file system."""
-        name = path if self.is_local else without_secrets(self.fs.unstrip_protocol(path))
+        name = path if self.is_local else without_credentials(self.fs.unstrip_protocol(path))
         return replace(self, path=path, name=name)
 
     def beside(self, filename: str) -> "Location":
@@ -106,14 +98,14 @@ class Location:
             raise InputError(
                 f"{self.name} is larger than the {limit // 2**20} MB limit for such a file"
             )
-        if content.startswith((b"\xff\xfe", b"\xfe\xff")):
-            return content.decode("utf-16", errors="replace")
-        if content[1:2] == b"\0" or content[:1] == b"\0":
-            return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
-        try:
-            return content.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            return content.decode("cp1252", errors="replace")
+        return decode(content, self.name)
+
+    def check_length(self, expected: int) -> None:
+        if self.size() < expected:
+            raise InputError(
+                f"{self.name} is truncated: it has {self.size()} bytes and its header "
+                f"describes {expected}; copy or download it again"
+            )
 
     def version(self) -> str:
         """A token that changes when the file does, or any file in the folder."""
@@ -133,9 +125,7 @@ class Location:
             raise
         except Exception as error:
             cause = error.__cause__ or error  # rasterio keeps GDAL's reason there.
-            reason = _scrub(
-                str(cause) or type(cause).__name__, [self.path, self.fs.storage_options]
-            )
+            reason = _reason(cause, self.path, self.fs.storage_options)
             denied = isinstance(error, PermissionError)
             access = "its permissions" if self.is_local else "storage_options="
             fix = f"check {access}" if denied else "check that it is whole and undamaged"
@@ -150,24 +140,13 @@ def _local_versions(path: str) -> Iterator[tuple[str, int, int]]:
     for entry in os.scandir(path):
         if entry.is_dir():
             yield from _local_versions(entry.path)
-        else:
+        elif entry.is_file():
             yield entry.path, entry.stat().st_size, entry.stat().st_mtime_ns
 
 
-def _scrub(message: str, given: list[Any]) -> str:
-    """One short line, without the URL's secrets or any text from the storage options."""
-    url, options = given
-    secrets = [*_texts(options), *re.findall(r"[?&][^=&]*=([^&]*)", url), *_PASSWORD.findall(url)]
-    message = without_secrets(message)
-    for secret in sorted({*secrets, *map(unquote, secrets)}, key=len, reverse=True):
-        if len(secret) >= _SHORTEST_SECRET:
-            message = message.replace(secret, "***")
-    return " ".join(message.split())[:200]
-
-
-def _texts(options: Any) -> Iterator[str]:
-    if isinstance(options, str):
-        yield options
-    elif isinstance(options, Mapping | list | tuple):
-        for value in options.values() if isinstance(options, Mapping) else options:
-            yield from _texts(value)
+def _reason(error: BaseException, url: str, storage_options: Any) -> str:
+    """One short line. GDAL quotes a file's name with its signature, and without its scheme."""
+    text = str(error) or type(error).__name__
+    if "://" in url and (query := url.partition("?")[2]):
+        text = text.replace(f"?{query}", "")
+    return " ".join(scrub(text, storage_options).split())[:200]

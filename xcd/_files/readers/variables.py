@@ -3,8 +3,10 @@
 import re
 from collections.abc import Mapping
 
+from xcd._errors import InputError
 from xcd._files.readers.request import Request
 from xcd._labelled.axes import image_variables, which_variable
+from xcd._labelled.raw import MAX_SIDE
 from xcd._labelled.spectral import band_key
 
 _BAND_NAME = re.compile(r"\d+a?|coastal|blue|green|yellow|red|pan|(rededge|nir|swir)\d*|cirrus")
@@ -22,6 +24,16 @@ def choose_variables(
     if request.bands is None and not all(map(_BAND_NAME.fullmatch, keys.values())):
         raise which_variable(name, chosen)
     return sorted(chosen, key=lambda path: band_order(keys[path]))
+
+
+def check_axes(shapes: Mapping[str, tuple[int, ...]], name: str) -> None:
+    """Coordinates are loaded on opening, so their claimed length is checked first."""
+    for key, shape in shapes.items():
+        if max(shape, default=0) > MAX_SIDE:
+            raise InputError(
+                f"{name} claims an axis of {max(shape)} values in {key!r}, and the limit is "
+                f"{MAX_SIDE}; check the file"
+            )
 
 
 def band_order(key: str) -> tuple[int, list[int | str]]:

@@ -11,8 +11,10 @@ from xcd._errors import InputError
 from xcd._files.readers.location import Location
 from xcd._labelled.raw import Raw
 from xcd._labelled.spectral import band_positions, numbers, spectrum
+from xcd._sensors.spreadsheet import parse_sheet
 
 _MAX_BYTES = 2**20
+_LONE_NUMBER = re.compile(r"\s*([0-9]+)(?:,([0-9]+))?\s*")
 
 
 def given_wavelengths(
@@ -66,30 +68,26 @@ def parse_wavelengths(text: str, name: str) -> np.ndarray:
     >>> parse_wavelengths("band;nm\\n1;490,5\\n2;560", "a.csv").tolist()
     [[490.5], [560.0]]
     """
-    lines = [line.partition("#")[0].strip() for line in text.splitlines()]
-    lines = [re.sub(r"[\"']", "", line) for line in lines if re.search(r"\w", line)]
-    while lines and numbers(lines[0]) is None:
-        lines.pop(0)
-    body = "\n".join(lines)
-    # A comma is a decimal mark if something else parts the columns, or if some rows have none.
-    parted = re.search(r"[;\t]|\d +\d", body) or len({line.count(",") for line in lines}) > 1
-    if parted and "." not in body:
-        lines = [line.replace(",", ".") for line in lines]
-    rows = [numbers(line) for line in lines]
-    for line, row in zip(lines, rows, strict=True):
-        if row is None or len(row) != np.size(rows[0]):
+    # With one number a line, a comma may be a decimal mark or may part two columns.
+    lone = [match for line in text.splitlines() if (match := _LONE_NUMBER.fullmatch(line))]
+    sheet = parse_sheet(text, name)
+    table = sheet.values
+    counts_bands = table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all()
+    if (
+        len(lone) == len(table) > 1
+        and table.shape[1] > 1
+        and not counts_bands
+        and not all(sheet.headings)
+    ):
+        if all(match[2] for match in lone):
             raise InputError(
-                f"{name} has the row {line[:40]!r}; give each band a centre and, if known, a width"
+                f"{name} has rows like {lone[0][0].strip()!r}, which may be one number or two; "
+                "write it with a decimal point, or head each column"
             )
-    if not rows:
-        raise InputError(f"{name} holds no numbers; give a wavelength for each band")
-    table = np.array(rows, dtype=float)
+        table = np.array([[float(f"{match[1]}.{match[2] or 0}")] for match in lone])
     if len(table) == 1:
-        return table.T
-    if table.shape[1] > 1 and table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all():
-        return table[:, 1:3]  # The first column numbers the bands.
-    if table.shape[1] == 2 and "," in body and not parted and "." not in body:
-        raise InputError(
-            f"{name} has rows like {lines[0][:40]!r}, which may be one number or two; write it with a decimal point"
-        )
-    return table[:, :2]
+        table = table.T
+    table = table[:, 1:3] if counts_bands and table.shape[1] > 1 else table[:, :2]
+    if np.isnan(table[:, 0]).any():
+        raise InputError(f"{name} has a band with no wavelength; fill in that cell")
+    return table

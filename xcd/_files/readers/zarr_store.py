@@ -9,11 +9,12 @@ import xarray as xr
 import zarr
 from xarray.backends import ZarrBackendEntrypoint
 
-from xcd._errors import InputError
+from xcd._errors import warn
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
-from xcd._files.readers.variables import choose_variables
-from xcd._labelled.raw import MAX_SIDE, Raw, describe, describe_dataset, placeholder
+from xcd._files.readers.variables import check_axes, choose_variables
+from xcd._files.store import STATUS
+from xcd._labelled.raw import Raw, describe, describe_dataset, placeholder
 
 
 @dataclass(frozen=True)
@@ -69,18 +70,22 @@ def read_zarr(location: Location, request: Request) -> Raw:
 
     def pixels(array: Any) -> ZarrPixels:
         version = location.at(f"{location.path}/{array.path}").version()
-        return ZarrPixels(location, array, f"{version}{request.literal}", not request.literal)
+        # Zarr leaves out the chunks of a mask that are all zero, and those are not missing.
+        is_mask = array.dtype.itemsize == 1 and sum(n > 1 for n in array.shape) < 3
+        blank_missing = not (request.literal or is_mask)
+        return ZarrPixels(location, array, f"{version}{blank_missing}", blank_missing)
 
     if isinstance(root, zarr.Array):
         return describe(_bare(root), location.name, pixels(root), request.band_axis, None)
     arrays = {k: v for k, v in root.members(max_depth=None) if isinstance(v, zarr.Array)}
-    if any(max(array.shape, default=0) > MAX_SIDE for array in arrays.values()):
-        raise InputError(
-            f"{location.name} claims an axis of over {MAX_SIDE} values; check the store"
+    shapes = {key: arrays[key].shape for key in sorted(arrays)}
+    check_axes(shapes, location.name)
+    if root.attrs.get(STATUS) == "unfinished":
+        warn(
+            f"{location.name} is unfinished, and its missing tiles are nodata; "
+            "run the command that wrote it again"
         )
-    paths = choose_variables(
-        {k: v.shape for k, v in sorted(arrays.items())}, location.name, request
-    )
+    paths = choose_variables(shapes, location.name, request)
     first = arrays[paths[0]]
     if _dimension_names(first) is None:
         return describe(_bare(first), location.name, pixels(first), request.band_axis, None)
