@@ -45,7 +45,7 @@ def test_workers_write_to_object_storage_and_log_no_credentials(cluster, bucket,
 
     with cluster.client.as_current():
         xcd.save(lazy_result(), url, storage_options=s3_options)
-    assert_holds(xr.open_datatree(url, engine="zarr", storage_options=s3_options, decode_cf=False))
+        assert_holds(open_result(url, s3_options))
     s3.rm(url, recursive=True)
 
     one_tile = lazy_result(1, remove_bucket)["hr/score"][:20, :20]

@@ -79,6 +79,13 @@ def test_a_damaged_tile_is_named(path):
         xcd.save(lazy_result(), path)
 
 
+def test_reading_a_damaged_result_names_the_store_and_the_map(path):
+    xcd.save(lazy_result(), path)
+    (path / "hr/score/c/1/1").write_bytes(b"not what was written here")
+    with pytest.raises(OSError, match=f"hr/score, which may be damaged, in {path}"):
+        open_result(path).compute()
+
+
 @pytest.mark.parametrize("difference", ["pixels", "parameters", "coordinates"])
 def test_another_result_does_not_resume(path, difference):
     interrupt(path)
@@ -212,6 +219,13 @@ def test_an_input_is_never_replaced(path, inner, monkeypatch):
     with pytest.raises(xcd.InputError, match="an input"):
         xcd.save(result, path.name, overwrite=True)
     assert_holds(open_result(path))
+
+
+def test_a_result_is_not_saved_over_the_store_it_is_read_from(path):
+    xcd.save(lazy_result(), path)
+    for part in (open_result(path), open_result(path)["hr"], open_result(path)["hr/score"]):
+        with pytest.raises(xcd.InputError, match="an input"):
+            xcd.save(part, path, overwrite=True)
 
 
 def test_an_output_below_a_file_is_refused(path):

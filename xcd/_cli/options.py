@@ -70,7 +70,7 @@ def _json_object(text: str) -> dict[str, Any]:
     return value
 
 
-def _width_or_kernel(text: str) -> Any:
+def width_or_kernel(text: str) -> Any:
     if not text.lower().endswith(".npy"):
         return float(text)
     import numpy as np
@@ -117,7 +117,7 @@ sensors = together(
     click.option(
         "--psf",
         metavar="WIDTH|FILE",
-        callback=parsed(_width_or_kernel, "a width in coarse pixels, or a .npy file of numbers"),
+        callback=parsed(width_or_kernel, "a width in coarse pixels, or a .npy file of numbers"),
         help="The coarse blur: its full width at half height in coarse pixels, or a .npy kernel "
         "on the fine grid.  [default: estimated]",
     ),

@@ -2,15 +2,18 @@
 
 import json
 import os
+import uuid
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
 
 from xcd._errors import InputError, warn
 from xcd._files.store_folder import Folder
 from xcd._version import RESULT_FORMAT
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 ROOT_METADATA = "zarr.json"
 FORMAT, STATUS, FINGERPRINT = "xcd_format", "xcd_status", "xcd_fingerprint"
@@ -36,13 +39,11 @@ def marked(root_metadata: bytes, **attributes: str) -> bytes:
 
 def open_result(
     path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
-) -> "xr.DataTree":
+) -> xr.DataTree:
     """Open a store that `save` wrote, lazily, with `change` as uint8 (0, 1 and 255).
 
     An unfinished store opens with a warning, and its missing tiles read as nodata.
     """
-    import xarray as xr
-
     folder = Folder(path, storage_options)
     attributes = root_attributes(folder)
     if attributes is None:
@@ -59,10 +60,32 @@ def open_result(
             "run the command that wrote it again to finish it"
         )
     with folder.explaining("read"):
-        return xr.open_datatree(
-            folder.url,
-            engine="zarr",
-            chunks={},
-            mask_and_scale=False,
-            storage_options=None if folder.is_local else folder.options or None,
+        options = None if folder.is_local else folder.options or None
+        tree = xr.open_datatree(
+            folder.url, engine="zarr", mask_and_scale=False, cache=False, storage_options=options
         )
+    # The tiles of an unfinished store may differ at the next look.
+    content = attributes.get(FINGERPRINT) if attributes.get(STATUS) == FINISHED else None
+    for node in tree.subtree:
+        for name in node.data_vars:
+            variable, where = node.variables[name], f"{node.path}/{name}".strip("/")
+            variable.encoding["source"] = folder.url if folder.is_local else folder.shown
+            variable.data = da.from_array(
+                _StoredPixels(variable.copy(deep=False), folder, where),
+                chunks=variable.encoding["chunks"],
+                name=f"read-{name}-{tokenize(folder.url, where, content or uuid.uuid4())}",
+                meta=np.empty((0,) * variable.ndim, variable.dtype),
+            )
+    return tree
+
+
+class _StoredPixels:
+    """Reads windows of a stored variable. Zarr's own errors do not say which store is at fault."""
+
+    def __init__(self, variable: xr.Variable, folder: Folder, where: str) -> None:
+        self.variable, self.folder, self.where = variable, folder, where
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, window: Any) -> np.ndarray:
+        with self.folder.explaining(f"read a tile of {self.where}, which may be damaged, in"):
+            return self.variable[window].values
