@@ -1,0 +1,212 @@
+"""Time xcd on a whole swath, against the floor and its peers.
+
+    python benchmarks/swath.py FOLDER [SECTION ...] [--side 6000] [--repeats 3]
+
+Generated inputs are kept in FOLDER and reused. Each time is the least of the repeats, with the
+inputs in the page cache where they fit. Only ratios from one run carry over to another machine.
+"""
+
+import argparse
+import json
+import math
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from swath_meter import Run, measure
+
+TILE = 1000
+OTHER_LAYOUTS = ("tiled-geotiff", "striped-geotiff", "band-per-chunk", "tiny-chunks")
+ORFEO_MAD = "otbcli_MultivariateAlterationDetector"
+
+
+class Bench:
+    """One run's settings, and ways to measure that start from an empty output."""
+
+    def __init__(self, settings: argparse.Namespace, scratch: Path) -> None:
+        self.folder, self.side, self.repeats = settings.folder, settings.side, settings.repeats
+        self.fft_side, self.scratch, self.output = settings.fft_side, scratch, scratch / "out.zarr"
+
+    def pair(self, side: int | None = None, layout: str = "zarr") -> list[str]:
+        side = side or self.side
+        return list(self.ask("make", self.folder / str(side), side, layout).values())
+
+    def ask(self, job: str, *arguments: object) -> Any:
+        return json.loads(measure(*_job(job, *arguments)).output)
+
+    def best(self, *command: object, repeats: int | None = None) -> Run:
+        runs = []
+        for _ in range(repeats or self.repeats):
+            shutil.rmtree(self.output, ignore_errors=True)
+            runs.append(measure(*command))
+        return min(runs, key=lambda run: run.seconds)
+
+    def xcd(self, command: str, pair: list[str], repeats: int | None = None) -> Run:
+        return self.best(
+            sys.executable, "-m", "xcd", command, *pair, "-o", self.output, repeats=repeats
+        )
+
+    def job(self, job: str, *arguments: object) -> tuple[Run, Any]:
+        run = self.best(*_job(job, *arguments))
+        return run, json.loads(run.output)
+
+    def auc(self, side: int | None = None) -> str:
+        truth = self.folder / str(side or self.side) / "truth.zarr"
+        return f"AUC {self.ask('auc', self.output, truth):.3f}"
+
+
+def _job(job: str, *arguments: object) -> list[object]:
+    script = Path(__file__).with_name("swath_jobs.py")
+    return [sys.executable, script, job, json.dumps(arguments, default=str)]
+
+
+def show(label: str, *figures: object) -> None:
+    print(f"  {label:<28}", *figures, sep="  ", flush=True)
+
+
+def stored_bytes(*paths: str | Path) -> int:
+    files = (file for path in map(Path, paths) for file in [path, *path.rglob("*")])
+    return sum(file.stat().st_size for file in files if file.is_file())
+
+
+def speed(bench: Bench) -> None:
+    """xcd detect as a whole process, against reading both inputs once and writing one map"""
+    pair = bench.pair()
+    floor, inside = bench.job("floor", *pair, bench.output)
+    show("floor", floor, f"{inside['seconds']:.2f} s without start-up")
+    ours = bench.xcd("detect", pair)
+    show("xcd detect", ours, bench.auc())
+    show("xcd / floor without start-up", f"{ours.seconds / inside['seconds']:7.2f}")
+    show("xcd / floor's whole process", f"{ours.seconds / floor.seconds:7.2f}")
+    show("bytes read / inputs' size", f"{ours.read_bytes / stored_bytes(*pair):7.2f}")
+
+
+def orfeo(bench: Bench) -> None:
+    """GDAL's cubic upsampling of the four matching coarse bands, then Orfeo Toolbox's MAD"""
+    if not (shutil.which("gdal_translate") and shutil.which(ORFEO_MAD)):
+        show("skipped", "install gdal-bin and otb-bin")
+        return
+    hr, lr = pair = bench.pair(layout="tiled-geotiff")
+    upsampled, variates = bench.scratch / "upsampled.tif", bench.scratch / "mad.tif"
+    bands = [word for band in bench.ask("nearest_bands") for word in ("-b", band)]
+    grid = ("-r", "cubic", "-outsize", bench.side, bench.side, "-co", "TILED=YES")
+    gdal = bench.best("gdal_translate", *bands, *grid, lr, upsampled)
+    mad = bench.best(ORFEO_MAD, "-in1", hr, "-in2", upsampled, "-out", variates, "float")
+    ours = bench.xcd("detect", pair)
+    show("gdal_translate", gdal)
+    show("Orfeo MAD", mad)
+    show("xcd detect, the same files", ours)
+    show("xcd / (GDAL + Orfeo)", f"{ours.seconds / (gdal.seconds + mad.seconds):7.2f}")
+
+
+def fft(bench: Bench) -> None:
+    """a whole-scene FFT fusion in memory, on a side that fits"""
+    pair = bench.pair(bench.fft_side)
+    whole, _ = bench.job("whole_scene", *pair, bench.output)
+    show(f"FFT fusion, side {bench.fft_side}", whole, bench.auc(bench.fft_side))
+    ours = bench.xcd("detect", pair)
+    show("xcd detect", ours, bench.auc(bench.fft_side))
+    show("xcd / FFT fusion", _ratios(ours, whole))
+
+
+def layouts(bench: Bench) -> None:
+    """the same pixels, stored in other ways"""
+    usual = bench.xcd("detect", bench.pair())
+    show("zarr", usual)
+    for layout in OTHER_LAYOUTS:
+        pair = bench.pair(layout=layout)
+        run = bench.xcd("detect", pair)
+        reads = run.read_bytes / stored_bytes(*pair)
+        show(layout, run, f"time x {run.seconds / usual.seconds:.2f}", f"read {reads:.2f} times")
+
+
+def scale(bench: Bench) -> None:
+    """ten times the area"""
+    side = TILE * round(bench.side * math.sqrt(10) / TILE)
+    small = bench.xcd("detect", bench.pair())
+    show(f"side {bench.side}", small)
+    large = bench.xcd("detect", bench.pair(side))
+    show(f"side {side}", large, bench.auc(side))
+    show(f"area x {(side / bench.side) ** 2:.1f}", _ratios(large, small))
+
+
+def plan(bench: Bench) -> None:
+    """the eager fit and the graph, with no tile computed"""
+    for side in (bench.side, 3 * bench.side, 100_000):
+        run, found = bench.job("plan", side, bench.output)
+        show(
+            f"side {side}",
+            f"detect() {found['fit']:6.2f} s  graph {found['graph']:6.2f} s",
+            f"{found['tasks']:7d} tasks, {found['tasks'] / (side / TILE) ** 2:.1f} a megapixel",
+            f"{run.peak_bytes / 1e9:.2f} GB peak",
+        )
+
+
+def workers(bench: Bench) -> None:
+    """two single-threaded 1.5 GB workers against one, the cluster's start left out"""
+    found = {}
+    for count in (1, 2):
+        _, found[count] = bench.job("on_workers", *bench.pair(), bench.output, count)
+        show(f"{count} worker(s)", "fit {fit:.2f} s  tiles {tiles:.2f} s".format(**found[count]))
+    overall = sum(found[1].values()) / sum(found[2].values())
+    show("speed-up", f"{overall:.2f} overall, {found[1]['tiles'] / found[2]['tiles']:.2f} on tiles")
+
+
+def costs(bench: Bench) -> None:
+    """a tile's work against the scheduler's, from the real graph with its tasks emptied"""
+    _, found = bench.job("costs", *bench.pair(), bench.output)
+    tasks = found["tasks"] / found["tiles"]
+    show("a tile", f"{1e3 * found['tile']:.0f} ms of processor, {tasks:.1f} tasks")
+    show("a task, on threads", f"{1e3 * found['threads']:.2f} ms")
+    show("a task, on a cluster", f"{1e3 * found['cluster']:.2f} ms of the scheduler and client")
+    show("projection", f"one scheduler feeds {found['tile'] / tasks / found['cluster']:.0f} cores")
+
+
+def fuse(bench: Bench) -> None:
+    """xcd fuse, streaming the cube to disk (once: at side 6000 it writes some 20 GB)"""
+    run = bench.xcd("fuse", bench.pair(), repeats=1)
+    cube = 200 * 4 * bench.side**2
+    show(
+        "xcd fuse", run, f"cube {cube / 1e9:.1f} GB, {stored_bytes(bench.output) / 1e9:.1f} stored"
+    )
+
+
+def _ratios(run: Run, other: Run) -> str:
+    time, memory = run.seconds / other.seconds, run.peak_bytes / other.peak_bytes
+    return f"time x {time:.2f}, memory x {memory:.2f}"
+
+
+SECTIONS = {f.__name__: f for f in (speed, orfeo, fft, layouts, scale, plan, workers, costs, fuse)}
+
+
+def main() -> None:
+    listing = "\n".join(f"  {name:<9}{section.__doc__}" for name, section in SECTIONS.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog=f"sections:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("sections", nargs="*", help="all of them by default")
+    parser.add_argument("--side", type=int, default=6000, help="fine pixels, a multiple of 1000")
+    parser.add_argument("--fft-side", type=int, default=2000, help="the side for the fft section")
+    parser.add_argument("--repeats", type=int, default=3)
+    settings = parser.parse_intermixed_args()
+    if unknown := set(settings.sections) - set(SECTIONS):
+        parser.error(f"no section is called {' or '.join(unknown)}")
+    if any(side < TILE or side % TILE for side in (settings.side, settings.fft_side)):
+        parser.error(f"a side must be a multiple of {TILE}")
+
+    settings.folder.mkdir(parents=True, exist_ok=True)
+    print(f"Side {settings.side}, {len(os.sched_getaffinity(0))} cores")
+    for name in settings.sections or SECTIONS:
+        print(f"{name}: {SECTIONS[name].__doc__}", flush=True)
+        with tempfile.TemporaryDirectory(dir=settings.folder) as scratch:
+            SECTIONS[name](Bench(settings, Path(scratch)))
+
+
+if __name__ == "__main__":
+    main()
