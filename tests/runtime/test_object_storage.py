@@ -87,6 +87,7 @@ def test_an_unknown_protocol_is_explained():
         ("https://token@host/a.zarr", "https://host/a.zarr"),
         ("https://host/a.tif?X-Amz-Signature=abc&b=c failed", "https://host/a.tif failed"),
         ("s3://bucket/me@work/B0?.tif", "s3://bucket/me@work/B0?.tif"),
+        ("http://host:9000/me@work/a.tif", "http://host:9000/me@work/a.tif"),
         ("/data/what?a=b@c.tif", "/data/what?a=b@c.tif"),
     ],
 )

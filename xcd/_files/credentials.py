@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-_USER_AND_PASSWORD = re.compile(r"(?<=://)(?:[^/\s@:]*:[^\s@]*|[^/\s@]*)@")
+_USER_AND_PASSWORD = re.compile(r"(?<=://)(?:[^/\s@:]*:(?!\d+/)[^\s@]*|[^/\s@]*)@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"=]*=[^\s'\"]*")
 _SECRET_NAME = re.compile("key|secret|token|pass|credential|auth|sas|connection|cookie", re.I)
 
