@@ -9,18 +9,18 @@ import xarray as xr
 
 from xcd._errors import InputError
 from xcd._labelled.frame import Frame, frame_of, same_crs
-from xcd._labelled.image import to_image
-from xcd._labelled.raw import describe_object
+from xcd._labelled.image import as_classes
 from xcd._labelled.warp import warp
 from xcd._tiles.scoring import CHANGED, MOST_VALUES, UNCHANGED, UNLABELLED, distinct_values, gather
 
 Values = float | Sequence[float] | None
+Names = tuple[str, str]  # of the labels and of the grid they are brought to
 NODATA = 255
 
 
 def as_plane(obj: Any, name: str) -> xr.DataArray:
     """A lazy (y, x) array of floats. Grey pictures often hold their one band three times."""
-    image = to_image(describe_object(obj, name), name, zero_is_data=True)
+    image = as_classes(obj, name)
     bands = image.data
     if len(bands) > 1 and (len(bands) > 4 or not da.allclose(bands[:3], bands[0], equal_nan=True)):
         raise InputError(f"{name} has {len(bands)} bands that differ; pass only one of them")
@@ -64,22 +64,24 @@ def _coding(found: list[float], changed: Values, unchanged: Values) -> tuple[Any
     )
 
 
-def labels_on(labels: xr.DataArray, score: xr.DataArray) -> tuple[da.Array, tuple[slice, ...]]:
+def labels_on(
+    labels: xr.DataArray, score: xr.DataArray, names: Names = ("the truth", "the map")
+) -> tuple[da.Array, tuple[slice, ...]]:
     """The labels of the map's pixels, and the window of the map that they cover.
 
     A cell is changed if any label in it is. Labels coarser than the map are repeated.
     """
     data, window = labels.data, []
-    source, target = _frame(labels, "the truth"), _frame(score, "the map")
+    source, target = map(_frame, (labels, score), names)
     if not (source and target):
-        axes = _same_ground(labels.shape, score.shape)
+        axes = _same_ground(labels.shape, score.shape, names)
     elif source.rotated or target.rotated or not same_crs(source.crs, target.crs):
         data = _warped(data, source, target)
-        axes = _same_ground(data.shape, score.shape)
+        axes = _same_ground(data.shape, score.shape, names)
     else:
         axes = [(source.coords[dim], target.coords[dim]) for dim in ("y", "x")]
     for axis, (pixels, cells) in enumerate(axes):
-        members, covered = _members(pixels, cells)
+        members, covered = _members(pixels, cells, names)
         data = gather(data, members, axis)
         window.append(covered)
     return data, tuple(window)
@@ -89,13 +91,15 @@ def _frame(plane: xr.DataArray, name: str) -> Frame | None:
     return frame_of(plane, name) if min(plane.shape) > 1 else None
 
 
-def _same_ground(truth: tuple[int, ...], score: tuple[int, ...]) -> list[tuple[Any, Any]]:
+def _same_ground(
+    truth: tuple[int, ...], score: tuple[int, ...], names: Names
+) -> list[tuple[Any, Any]]:
     small, large = sorted((truth, score))
     ratio = large[0] // small[0]
     if large != (small[0] * ratio, small[1] * ratio):
         raise InputError(
-            f"the truth is {truth[0]} x {truth[1]} and the map {score[0]} x {score[1]}, with no "
-            "coordinates to line them up; give the truth the fine image's y and x, or crop it"
+            f"{names[0]} is {truth[0]} x {truth[1]} and {names[1]} {score[0]} x {score[1]}, with "
+            f"no coordinates to line them up; give {names[0]} its y and x, or the same shape"
         )
     return [
         ((np.arange(pixels) + 0.5) / pixels, (np.arange(cells) + 0.5) / cells)
@@ -111,7 +115,7 @@ def _warped(labels: da.Array, source: Frame, target: Frame) -> da.Array:
     return da.nan_to_num(warped).astype(np.uint8)
 
 
-def _members(pixels: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, slice]:
+def _members(pixels: np.ndarray, cells: np.ndarray, names: Names) -> tuple[np.ndarray, slice]:
     """For each cell that has any, the pixels whose centres it holds, the last one repeated."""
     order = np.argsort(pixels)
     pixel, cell = (np.ptp(axis) / (len(axis) - 1 or 1) for axis in (pixels, cells))
@@ -122,8 +126,8 @@ def _members(pixels: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, slice]:
     covered = np.flatnonzero(stop > first)
     if not len(covered):
         raise InputError(
-            f"the truth ({pixels.min():g} to {pixels.max():g}) and the map ({cells.min():g} to "
-            f"{cells.max():g}) do not overlap; pass a truth of the same place, with its CRS"
+            f"{names[0]} ({pixels.min():g} to {pixels.max():g}) and {names[1]} ({cells.min():g} to "
+            f"{cells.max():g}) do not overlap; pass a mask of the same place, with its CRS"
         )
     window = slice(covered[0], covered[-1] + 1)
     first, stop = first[window, None], stop[window, None]
