@@ -63,7 +63,7 @@ class Banded:
         out = np.empty((len(lines), self.shape[0]), image.dtype)
         for rows, columns, block in self._blocks(image.dtype):
             np.matmul(lines[:, columns], block.T, out=out[:, rows])
-        return out.reshape(*image.shape[:-1], -1)
+        return out.reshape(*image.shape[:-1], self.shape[0])
 
     def dense(self) -> np.ndarray:
         matrix = np.zeros(self.shape)

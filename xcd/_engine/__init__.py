@@ -1,0 +1,1 @@
+"""The method on windows of NumPy pixels: fitted once on a sample, then applied to every tile."""

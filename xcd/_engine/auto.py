@@ -1,0 +1,116 @@
+"""The default detector. docs/method.md explains each step and what it is worth."""
+
+from dataclasses import dataclass
+from math import ceil, sqrt
+
+import numpy as np
+
+from xcd._engine.scorer import Recipe, Scene, View
+from xcd._grid.frame import Frame
+from xcd._kernels import discrepancy
+from xcd._kernels.banded import mix_bands, per_band
+from xcd._kernels.blur import Psf, cell_means
+from xcd._kernels.filters import fill_edges
+from xcd._kernels.moments import whitener
+from xcd._kernels.no_change import trust
+from xcd._kernels.regression import Regression, typical_scale
+
+_SHRINKAGE = 0.3
+_FILL_REACH = 2
+
+
+@dataclass(frozen=True)
+class Auto:
+    """The discrepancy is `of_fine @ Yh R + of_coarse @ Yl + intercept`, in standard deviations."""
+
+    of_fine: np.ndarray
+    of_coarse: np.ndarray
+    intercept: np.ndarray
+    texture: float
+    leak: tuple[float, float]
+    guide_weights: np.ndarray
+    guide_offset: float
+    ratio: float
+    least_contrast: float = 0.0
+
+    @classmethod
+    def fit(cls, scene: Scene) -> "Auto":
+        used = scene.no_change.weights > 0
+        weights, fine = scene.no_change.weights[used], scene.blurred.fine[:, used]
+        components = mix_bands(scene.basis.T, scene.sample.coarse)[:, used]
+        matching = mix_bands(scene.response, scene.sample.coarse)[:, used]
+        forward, forward_white = _whitened_fit(fine, components, weights)
+        backward, backward_white = _whitened_fit(matching, fine, weights)
+        moments, frame = scene.sample.fine_moments, scene.blurred.frames[0]
+        guide = _leading_component(moments.covariance)
+        return cls(
+            of_fine=np.vstack([forward_white, -backward_white @ backward.matrix]),
+            of_coarse=np.vstack(
+                [-forward_white @ forward.matrix @ scene.basis.T, backward_white @ scene.response]
+            ),
+            intercept=-np.hstack(
+                [forward_white @ forward.intercept, backward_white @ backward.intercept]
+            ),
+            texture=scene.no_change.texture,
+            leak=(_leak(scene.psf, frame, 0), _leak(scene.psf, frame, 1)),
+            guide_weights=guide,
+            guide_offset=float(guide @ moments.mean),
+            ratio=sqrt(frame.y.ratio * frame.x.ratio),
+        )
+
+    def recipe(self, name: str, shift: tuple[float, float]) -> Recipe:
+        halo = discrepancy.CELL_REACH + _FILL_REACH
+        if name != "hr":
+            return Recipe(self.coarse_score, self.of_coarse, halo)
+        halo += 1 + ceil(max(map(abs, shift)))
+        reach = discrepancy.pixel_reach(self.ratio)
+        return Recipe(self.fine_score, self.of_coarse, halo, self.guide, reach)
+
+    def guide(self, fine: np.ndarray) -> np.ndarray:
+        """The fine image in one band: all that has to wait in memory for a tile's neighbours."""
+        return mix_bands(self.guide_weights[None], fine) - self.guide_offset
+
+    def coarse_score(self, view: View) -> np.ndarray:
+        residual = mix_bands(self.of_fine, cell_means(view.sums)) + view.coarse
+        residual += per_band(self.intercept, residual)
+        residual *= trust(1 - view.sums[-1], self.texture)
+        return discrepancy.magnitude(
+            discrepancy.unblur(discrepancy.without_drift(residual), self.leak)
+        )
+
+    def fine_score(self, view: View) -> np.ndarray:
+        coarse = fill_edges(self.coarse_score(view), _FILL_REACH)
+        seen = view.frame.under(np.isfinite(view.coarse[0] + coarse))
+        guide = view.fine[0] if seen.all() else np.where(seen, view.fine[0], np.nan)
+        score = view.frame.linear()(np.nan_to_num(coarse))
+        return discrepancy.follow_edges(score, guide, self.ratio)
+
+
+def _whitened_fit(
+    target: np.ndarray, source: np.ndarray, weights: np.ndarray
+) -> tuple[Regression, np.ndarray]:
+    fit = Regression.fit(target, source, weights)
+    # Unshrunk, the directions in which the bands barely differ would count for too much.
+    whiten = whitener(fit.covariance + _SHRINKAGE * np.diag(np.diag(fit.covariance)))
+    distance = np.square(mix_bands(whiten, fit.residual(target, source))).sum(axis=0)
+    return fit, whiten / np.sqrt(max(typical_scale(distance, weights, len(whiten)), 0.3))
+
+
+def _leading_component(covariance: np.ndarray) -> np.ndarray:
+    """The weights of the first principal component of the standardised bands, at unit variance."""
+    deviation = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(deviation, deviation))
+    return vectors[:, -1] / deviation / np.sqrt(values[-1])
+
+
+def _leak(psf: Psf, frame: Frame, index: int) -> float:
+    """The share of a cell's weight that falls on its neighbour along one axis."""
+    ratio = frame[index].ratio
+    centre = (round(ratio) - 1) / 2
+    inside = 0.0
+    for taps, across in zip(
+        *(psf.taps(i, np.array([centre]), ratio) for i in (index, 1 - index)), strict=True
+    ):
+        overlap = np.clip(ratio / 2 + 0.5 - np.abs(taps.index - centre), 0, 1)
+        inside += (taps.weight * overlap).sum() * across.weight.sum()
+    return float(np.clip((1 - inside) / 2, 0, 0.2))

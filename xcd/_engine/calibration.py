@@ -1,0 +1,198 @@
+"""Estimate, from a sample of the pair, whatever the user did not say about the sensors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xcd._engine.registration import LARGEST_SHIFT, Registration, register, unrelated
+from xcd._engine.sample import Blurred, Sample
+from xcd._errors import InputError
+from xcd._kernels import spectra
+from xcd._kernels.banded import mix_bands
+from xcd._kernels.blur import Psf
+from xcd._kernels.filters import detail
+from xcd._kernels.moments import Moments, thin_out
+from xcd._kernels.regression import reweight
+from xcd._sensors.bands import Bands
+from xcd._sensors.model import Layout, SensorModel
+from xcd._sensors.response import response_from_wavelengths
+
+_CELLS_FOR_SPECTRA = 6000
+
+
+@dataclass(frozen=True)
+class Known:
+    """What the user gave, for all of the images' bands. `shift` is along the coordinates."""
+
+    response: np.ndarray | None = None
+    psf: Psf | None = None
+    shift: tuple[float, float] | None = None
+    gain: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    hr_noise: np.ndarray | None = None
+    lr_noise: np.ndarray | None = None
+    subspace: int | None = None
+
+
+def along_axes(shift: tuple[float, float], layout: Layout) -> tuple[float, float]:
+    """Turn a shift along the coordinates into one along the arrays' axes, or back."""
+    y, x = (s if axis.step > 0 else 0.0 - s for s, axis in zip(shift, layout.coarse, strict=True))
+    return y, x
+
+
+def calibrate(
+    sample: Sample, layout: Layout, fine: Bands, coarse: Bands, known: Known
+) -> SensorModel:
+    rows, columns = sample.fine_bands, sample.coarse_bands
+    hr_noise = _noise(known.hr_noise, fine.count, rows, sample.fine_moments, sample.fine)
+    windows = list(sample.coarse.swapaxes(0, 1))
+    lr_noise = _noise(known.lr_noise, coarse.count, columns, sample.coarse_moments, windows)
+    size = spectra.subspace_size(sample.coarse_moments, lr_noise[columns], len(rows))
+    basis = spectra.principal_directions(sample.coarse_moments, size)
+
+    placed = register(sample, basis, known.psf, known.shift and along_axes(known.shift, layout))
+    blurred = Blurred(sample, placed.psf, placed.shift)
+
+    nominal = response_from_wavelengths(fine.take(rows), coarse.take(columns))
+    given = None if known.response is None else known.response[np.ix_(rows, columns)]
+    guide = _ResponseGuide.of(given, nominal, fine.take(rows), coarse.take(columns))
+    weights = blurred.no_change(guide.from_details(blurred, basis)).weights
+    response = guide.fit(blurred.fine, sample.coarse, weights)
+
+    used = weights > 0
+    both = np.concatenate([blurred.fine, mix_bands(response, sample.coarse)])
+    joint = Moments.of(both[:, used], weights[used])
+    gain = spectra.fit_gain(joint) if known.gain is None else known.gain[rows]
+    fine_mean, coarse_mean = np.split(joint.mean, 2)
+    if known.offset is not None and known.gain is None:
+        gain = spectra.gain_through(joint, known.offset[rows])
+    offset = fine_mean - gain * coarse_mean if known.offset is None else known.offset[rows]
+
+    whole_response = np.zeros((fine.count, coarse.count))
+    whole_response[np.ix_(rows, columns)] = response
+    return SensorModel(
+        response=whole_response,
+        gain=_on_all_bands(gain, rows, fine.count, np.median(gain)),
+        offset=_on_all_bands(offset, rows, fine.count, 0),
+        hr_noise=hr_noise,
+        lr_noise=lr_noise,
+        shift=along_axes(placed.shift, layout),
+        subspace=min(known.subspace or size, len(columns)),
+        agreement=placed.agreement,
+        warnings=_warnings(
+            placed, int(used.sum()), given if nominal is None else nominal, fine, rows
+        ),
+        _psf=placed.psf,
+        _layout=layout,
+        _origins=_origins(known, placed, guided=nominal is not None),
+    )
+
+
+@dataclass(frozen=True)
+class _ResponseGuide:
+    """What is expected of the response, and which of its rows and columns are left to fit."""
+
+    expected: np.ndarray
+    allowed: np.ndarray
+    free: np.ndarray
+
+    @classmethod
+    def of(
+        cls, given: np.ndarray | None, nominal: np.ndarray | None, fine: Bands, coarse: Bands
+    ) -> "_ResponseGuide":
+        stated = given if given is not None else nominal
+        expected = np.zeros((fine.count, coarse.count)) if stated is None else stated.copy()
+        if given is not None and not given.any():
+            raise InputError("response weighs only empty bands; correct it, or leave it out")
+        blank = ~expected.any(axis=1)
+        expected[blank] = 1 / coarse.count
+        allowed = expected > 0.01 * expected.max(axis=1, keepdims=True)
+        if fine.wavelength is not None and fine.fwhm is not None and coarse.wavelength is not None:
+            allowed |= np.abs(coarse.wavelength - fine.wavelength[:, None]) < fine.fwhm[:, None]
+        return cls(expected, allowed, blank | (given is None))
+
+    def fit(self, fine: np.ndarray, coarse: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if not self.free.any():
+            return self.expected
+        cells = _some_of(weights > 0)
+        columns = np.flatnonzero(self.allowed[self.free].any(axis=0))
+        both = np.concatenate([_at(fine[self.free], cells), _at(coarse[columns], cells)])
+        block, response = np.ix_(self.free, columns), self.expected * ~self.free[:, None]
+        joint = Moments.of(both, weights.ravel()[cells])
+        response[block] = spectra.fit_response(joint, self.expected[block], self.allowed[block])
+        return response / np.where(self.free, response.sum(axis=1), 1)[:, None]
+
+    def from_details(self, blurred: Blurred, basis: np.ndarray) -> np.ndarray:
+        """A first response, to find the changes by. A flood cannot bend it: it has no details."""
+        if not self.free.any():
+            return self.expected
+        valid = np.isfinite(blurred.fine[0] + blurred.sample.coarse[0])
+        fine = detail(np.where(valid, blurred.fine, np.nan))
+        components = detail(np.where(valid, mix_bands(basis.T, blurred.sample.coarse), np.nan))
+        cells = _some_of(valid)
+        fine, components, every = _at(fine, cells), _at(components, cells), np.ones(len(cells))
+        _, weights = reweight(fine, components, every, every, rounds=5)
+        return self.fit(fine, mix_bands(basis, components), weights)
+
+
+def _some_of(mask: np.ndarray) -> np.ndarray:
+    cells = np.flatnonzero(mask)
+    return cells[thin_out(len(cells), _CELLS_FOR_SPECTRA)]
+
+
+def _at(image: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    return image.reshape(len(image), -1).take(cells, axis=1)
+
+
+def _noise(
+    given: np.ndarray | None,
+    count: int,
+    bands: np.ndarray,
+    moments: Moments,
+    windows: list[np.ndarray],
+) -> np.ndarray:
+    if given is not None:
+        # A noise of zero is a fair thing to say of a simulation, but cannot be divided by.
+        return np.maximum(given, _on_all_bands(spectra.least_noise(moments), bands, count, 1))
+    rough = np.hstack([spectra.roughness(image, 3000 // len(windows)) for image in windows])
+    noise = spectra.noise_variance(moments, rough[:, np.isfinite(rough[0])])
+    return _on_all_bands(noise, bands, count, np.median(noise))
+
+
+def _on_all_bands(values: np.ndarray, bands: np.ndarray, count: int, other: float) -> np.ndarray:
+    whole = np.full(count, other, float)
+    whole[bands] = values
+    return whole
+
+
+def _origins(known: Known, placed: Registration, guided: bool) -> dict[str, str]:
+    origins = {"response": "estimated, guided by the wavelengths"} if guided else {}
+    if not placed.fitted:
+        origins |= dict.fromkeys(["blur", "shift"], "assumed")
+    names = {"psf": "blur", "hr_noise": "fine noise", "lr_noise": "coarse noise"}
+    given = [name for name, value in vars(known).items() if value is not None]
+    return origins | {names.get(name, name): "given" for name in given}
+
+
+def _warnings(
+    placed: Registration, cells: int, nominal: np.ndarray | None, fine: Bands, rows: np.ndarray
+) -> tuple[str, ...]:
+    found = []
+    if unrelated(placed.agreement, cells):
+        found.append(
+            f"the images do not seem to show the same ground: their details correlate at only "
+            f"{placed.agreement:.2f} over {cells} coarse pixels; check their coordinates, and that "
+            "they are registered to within two coarse pixels"
+        )
+    elif placed.fitted and max(map(abs, placed.shift)) == LARGEST_SHIFT:
+        found.append(
+            f"the images lie at least {LARGEST_SHIFT} coarse pixels apart, more than can be "
+            "estimated; register them first, or pass shift="
+        )
+    if nominal is not None and (outside := rows[~nominal.any(axis=1)]).size:
+        names = ", ".join(fine.names[band] if fine.names else str(band + 1) for band in outside)
+        found.append(
+            f"fine band{'s' * (outside.size > 1)} {names} outside the coarse bands' range: "
+            "predicted from correlation alone, so changes seen only there are less sure"
+        )
+    return tuple(found)

@@ -1,0 +1,182 @@
+"""Estimate the shift and the blur: those under which the two images' details agree best.
+
+Details, because seasons and large changes move an area's level but add no edge that fits.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from xcd._engine.sample import Sample
+from xcd._grid.frame import Frame
+from xcd._kernels.banded import mix_bands, per_band
+from xcd._kernels.blur import Bell, Psf, cell_means
+from xcd._kernels.filters import detail
+from xcd._kernels.moments import whitener
+from xcd._kernels.regression import inlier_weights
+
+LARGEST_SHIFT = 2.5
+_FEWEST_CELLS = 60
+_MOST_STEPS = 12
+# The parameters are (shift y, shift x, log width, log flatness).
+_LOWEST = np.array([-LARGEST_SHIFT, -LARGEST_SHIFT, np.log(0.4), np.log(2)])
+_HIGHEST = np.array([LARGEST_SHIFT, LARGEST_SHIFT, np.log(4), np.log(24)])
+_LONGEST_STEP = np.array([0.4, 0.4, 0.3, 1.0])
+_SETTLED = np.array([0.003, 0.003, 0.005, 0.05])
+_PROBE = 0.01
+
+
+@dataclass(frozen=True)
+class Registration:
+    psf: Psf
+    shift: tuple[float, float]
+    agreement: float
+    fitted: bool  # false if the sample was too small or too unrelated to tell
+
+
+def register(
+    sample: Sample, basis: np.ndarray, psf: Psf | None, shift: tuple[float, float] | None
+) -> Registration:
+    """Fit whichever of `psf` and `shift` is None. `basis` spans the coarse bands that matter."""
+    scale = 1 / sample.fine_moments.deviation
+    brightness = [
+        mix_bands(scale[None], fine - per_band(sample.fine_moments.mean, fine))
+        for fine in sample.fine
+    ]
+    coarse = detail(mix_bands(basis.T, sample.coarse)).astype(float)
+    match = _Match(sample.frames, brightness, coarse, psf)
+    start = np.array([*(shift or (0, 0)), 0, np.log(2)], float)
+    free = np.flatnonzero([shift is None] * 2 + [psf is None] * 2)
+    fine = match.fine(start)
+    cells = np.isfinite(fine + coarse[0]).sum()
+    agreement = _agreement(fine, coarse)
+    if not free.size or cells < _FEWEST_CELLS:
+        return Registration(*match.unpack(start), agreement, fitted=not free.size)
+
+    best = start.copy()
+    if shift is None:
+        best[:2], agreement = _best_whole_shift(fine, coarse)
+    if unrelated(agreement, cells):
+        return Registration(*match.unpack(start), agreement, fitted=False)
+    best = match.refine(best, free)
+    return Registration(*match.unpack(best), _agreement(match.fine(best), coarse), fitted=True)
+
+
+def unrelated(agreement: float, cells: int) -> bool:
+    """Whether an agreement is within what chance gives among so many cells."""
+    return agreement < 0.15 + 4 / np.sqrt(cells)
+
+
+@dataclass(frozen=True)
+class _Match:
+    frames: list[Frame]
+    brightness: list[np.ndarray]
+    coarse: np.ndarray
+    given_psf: Psf | None
+
+    def unpack(self, parameters: np.ndarray) -> tuple[Psf, tuple[float, float]]:
+        y, x, log_width, log_flatness = parameters.tolist()
+        bell = Bell(float(np.exp(log_width)), round(float(np.exp(log_flatness)), 6))
+        return self.given_psf or bell, (y, x)
+
+    def fine(self, parameters: np.ndarray) -> np.ndarray:
+        """The details of the fine image's brightness, as the coarse sensor would see them."""
+        psf, shift = self.unpack(parameters)
+        # Windows often lie alike on the coarse grid, and can then share the operator.
+        blurs = {frame: frame.shifted(*shift).blur(psf) for frame in set(map(_alike, self.frames))}
+        sums = [
+            blurs[_alike(frame)].sums(image)
+            for frame, image in zip(self.frames, self.brightness, strict=True)
+        ]
+        return detail(cell_means(np.stack(sums, axis=1), least_coverage=0.6)[0]).astype(float)
+
+    def refine(self, parameters: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """Gauss–Newton on the share of the fine details that the coarse ones leave unexplained."""
+        weights = np.ones(self.coarse.shape[1:])
+        for _ in range(_MOST_STEPS):
+            probes = [parameters, *(parameters + _PROBE * np.eye(4)[free])]
+            fine = np.stack([self.fine(probe) for probe in probes])
+            valid = np.isfinite(fine).all(axis=0) & np.isfinite(self.coarse[0])
+            fine, coarse, kept = fine[:, valid], self.coarse[:, valid], weights[valid]
+            for _ in range(2):
+                residual = _unexplained(fine[:1], coarse, kept)[0]
+                kept = inlier_weights(residual**2 * 1e8, np.ones(len(kept)), bands=1, leeway=2)
+            weights[valid] = kept
+            residuals = _unexplained(fine, coarse, kept) * np.sqrt(kept)
+            slopes = (residuals[1:] - residuals[0]).T / _PROBE
+            moved = _step(parameters, free, slopes, residuals[0])
+            parameters, change = moved, np.abs(moved - parameters)
+            if (change < _SETTLED).all():
+                break
+        return parameters
+
+
+def _alike(frame: Frame) -> Frame:
+    return Frame(
+        *(axis.of(axis.pixels, axis.cells, round(axis.first, 6), axis.ratio) for axis in frame)
+    )
+
+
+def _step(
+    parameters: np.ndarray, free: np.ndarray, slopes: np.ndarray, residual: np.ndarray
+) -> np.ndarray:
+    downhill = -slopes.T @ residual
+    at = parameters[free]
+    pinned = np.where(downhill < 0, at <= _LOWEST[free], at >= _HIGHEST[free])
+    free, slopes, downhill = free[~pinned], slopes[:, ~pinned], downhill[~pinned]
+    curvature = slopes.T @ slopes
+    step = np.linalg.solve(curvature + 1e-7 * np.eye(len(free)), downhill)
+    moved = parameters.copy()
+    moved[free] += step / max(1, np.abs(step / _LONGEST_STEP[free]).max(initial=0))
+    moved[free] = moved[free].clip(_LOWEST[free], _HIGHEST[free])
+    return moved
+
+
+def _unexplained(fine: np.ndarray, coarse: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each row of `fine`, scaled to unit variance, less its best fit from the rows of `coarse`."""
+    weighted = coarse * (weights / weights.sum())
+    whiten = whitener(weighted @ coarse.T)
+    fine = fine / np.sqrt(np.average(fine**2, axis=1, weights=weights) + 1e-300)[:, None]
+    return fine - (fine @ weighted.T @ whiten.T @ whiten) @ coarse
+
+
+def _tamed(details: np.ndarray) -> np.ndarray:
+    """Whitened, with no cell able to outweigh many others, and zero for nodata."""
+    valid = np.isfinite(details[0])
+    details = np.where(valid, details, 0)
+    for tame in (True, False):
+        samples = details[:, valid]
+        details = mix_bands(whitener(samples @ samples.T / max(valid.sum(), 1)), details)
+        if not len(details):
+            break
+        if tame:
+            details = details / np.sqrt(1 + np.square(details).mean(axis=0))
+    return details
+
+
+def _correlation(fine: np.ndarray, coarse: np.ndarray) -> float:
+    """The multiple correlation of tamed details, less what so many bands would reach by chance."""
+    both = fine.any(axis=0) & coarse.any(axis=0)
+    cells, bands = int(both.sum()), len(coarse)
+    if cells <= 2 * bands:
+        return 0.0
+    explained = np.square(coarse.reshape(bands, -1) @ fine.ravel() / cells).sum()
+    return float(np.sqrt(np.clip((explained * cells - bands) / (cells - bands), 0, 1)))
+
+
+def _agreement(fine: np.ndarray, coarse: np.ndarray) -> float:
+    return _correlation(_tamed(fine[None]), _tamed(coarse))
+
+
+def _best_whole_shift(fine: np.ndarray, coarse: np.ndarray) -> tuple[tuple[int, int], float]:
+    reach, (height, width) = int(LARGEST_SHIFT), fine.shape[-2:]
+    padded = np.pad(_tamed(fine[None]), [(0, 0), (0, 0), (reach, reach), (reach, reach)])
+    coarse = _tamed(coarse)
+    found = {
+        (y - reach, x - reach): _correlation(padded[..., y : y + height, x : x + width], coarse)
+        for y, x in product(range(2 * reach + 1), repeat=2)
+    }
+    # A repeating pattern fits at several shifts; the nearest is the likeliest.
+    best = max(found, key=lambda shift: found[shift] * (1 - 0.02 * np.hypot(*shift)))
+    return best, found[best]

@@ -1,0 +1,133 @@
+"""The windows of pixels on which every scene-wide statistic is fitted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from xcd._errors import InputError
+from xcd._grid.frame import Frame
+from xcd._kernels.banded import mix_bands
+from xcd._kernels.blur import Psf, cell_means
+from xcd._kernels.filters import dilate
+from xcd._kernels.moments import Moments, finite_samples, merge
+from xcd._kernels.no_change import NoChange, find_no_change
+
+FEWEST_CELLS = 4
+
+
+class Window(NamedTuple):
+    frame: Frame
+    fine: np.ndarray
+    coarse: np.ndarray
+
+    def useful_cells(self) -> int:
+        """Roughly, how many cells both images see."""
+        fine, coarse = (np.isfinite(image).any(axis=0) for image in (self.fine, self.coarse))
+        if not (fine.all() and coarse.all()):
+            coarse &= self.frame.cell_maximum(fine.astype(np.float32)) > 0
+        return int(coarse.sum())
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Windows of equal size, without the empty bands. A pixel is NaN in all bands or in none."""
+
+    frames: list[Frame]
+    fine: list[np.ndarray]
+    coarse: np.ndarray  # (band, window, y, x)
+    fine_bands: np.ndarray  # which of the image's bands these are
+    coarse_bands: np.ndarray
+
+    @classmethod
+    def of(cls, windows: Sequence[Window], keep_constant: bool = False) -> "Sample":
+        """Constant fine bands are left out too, unless `keep_constant`: they say nothing."""
+        fine, fine_bands = _without_empty_bands([window.fine for window in windows])
+        coarse, coarse_bands = _without_empty_bands([window.coarse for window in windows])
+        frames = [window.frame for window in windows]
+        if (
+            sum(Window(*parts).useful_cells() for parts in zip(frames, fine, coarse, strict=True))
+            < FEWEST_CELLS
+        ):
+            raise too_little_data()
+        if not keep_constant:
+            varies = _varies(fine)
+            for name, bands in (("fine", varies), ("coarse", _varies(coarse))):
+                if not bands.any():
+                    raise InputError(
+                        f"the {name} image has one value everywhere it was sampled; "
+                        "check that it is the right file, and its nodata="
+                    )
+            fine, fine_bands = [image[varies] for image in fine], fine_bands[varies]
+        return cls(frames, fine, np.stack(coarse, axis=1), fine_bands, coarse_bands)
+
+    def with_shared_bands(self) -> "Sample":
+        """For two images of the same bands: only those that neither has empty."""
+        bands, fine, coarse = np.intersect1d(
+            self.fine_bands, self.coarse_bands, return_indices=True
+        )
+        if not bands.size:
+            raise too_little_data()
+        return Sample(
+            self.frames, [image[fine] for image in self.fine], self.coarse[coarse], bands, bands
+        )
+
+    @cached_property
+    def coarse_moments(self) -> Moments:
+        return merge(Moments.of(finite_samples(window)) for window in self.coarse.swapaxes(0, 1))
+
+    @cached_property
+    def fine_moments(self) -> Moments:
+        return merge(Moments.of(finite_samples(window)) for window in self.fine)
+
+
+class Blurred:
+    """A sample whose fine image has been brought to the coarse grid."""
+
+    def __init__(self, sample: Sample, psf: Psf, shift: tuple[float, float]) -> None:
+        self.sample, self.psf = sample, psf
+        self.frames = [frame.shifted(*shift) for frame in sample.frames]
+        pairs = zip(self.frames, sample.fine, strict=True)
+        self.sums = np.stack([frame.blur(psf).sums(fine) for frame, fine in pairs], axis=1)
+        self.fine = cell_means(self.sums)
+        seen = np.isfinite(self.fine[0]) & np.isfinite(sample.coarse[0])
+        if seen.sum() < FEWEST_CELLS:
+            raise too_little_data()
+
+    def no_change(self, response: np.ndarray) -> NoChange:
+        matching = mix_bands(response, self.sample.coarse)
+        return find_no_change(self.fine, matching, 1 - self.sums[-1])
+
+    def interior(self) -> np.ndarray:
+        """The cells that score as they will in the whole scene, though their window was cut out."""
+        cut = [
+            frame.coverage(self.psf, frame.y.imaged, frame.x.imaged)
+            - frame.coverage(self.psf, frame.y.in_use, frame.x.in_use)
+            for frame in self.frames
+        ]
+        return ~dilate(np.abs(cut) > 0.01, 1)
+
+
+def too_little_data() -> InputError:
+    return InputError(
+        f"the images share fewer than {FEWEST_CELLS} coarse pixels with data; "
+        "check their overlap, masks and nodata= with `xcd info`"
+    )
+
+
+def _without_empty_bands(images: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
+    """A band that lacks most of the pixels the others have would take them all with it."""
+    counts = sum(np.count_nonzero(np.isfinite(image), axis=(1, 2)) for image in images)
+    bands = np.flatnonzero(counts >= np.max(counts) / 2)
+    if np.min(counts) == sum(image[0].size for image in images):
+        return images, bands
+    images = [image[bands] for image in images]
+    return [np.where(np.isfinite(image).all(axis=0), image, np.nan) for image in images], bands
+
+
+def _varies(images: list[np.ndarray]) -> np.ndarray:
+    low = np.fmin.reduce([np.fmin.reduce(image, axis=(1, 2)) for image in images])
+    high = np.fmax.reduce([np.fmax.reduce(image, axis=(1, 2)) for image in images])
+    return high > low

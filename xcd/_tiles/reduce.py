@@ -1,0 +1,71 @@
+"""The first pass over each input chunk, which leaves only the little that later tasks need."""
+
+from functools import partial
+
+import dask.array as da
+import numpy as np
+
+from xcd._grid.frame import Axis, Frame, Span
+from xcd._grid.tiling import coarse_tiles, spans
+from xcd._kernels.banded import mix_bands
+from xcd._kernels.blur import Psf, cell_means
+from xcd._tiles.patches import Patches, map_tiles, sizes
+
+
+def take_bands(image: da.Array, bands: np.ndarray) -> da.Array:
+    """Some bands, in a single chunk of bands."""
+    return (image if len(bands) == len(image) else image[bands]).rechunk({0: -1})
+
+
+def project(image: da.Array, matrix: np.ndarray, bands: np.ndarray) -> da.Array:
+    """`matrix @ image[bands]`, NaN wherever one of those bands is, however bands are chunked."""
+    total = None
+    for index, chunk in enumerate(spans(image.chunks[0])):
+        here = (bands >= chunk.start) & (bands < chunk.stop)
+        if here.any():
+            part = map_tiles(
+                "project",
+                partial(_project, matrix[:, here], bands[here] - chunk.start),
+                image if image.numblocks[0] == 1 else image.blocks[index],
+                chunks=((len(matrix),), *image.chunks[1:]),
+                dtype=image.dtype,
+            )
+            total = part if total is None else total + part
+    return total
+
+
+def _project(matrix: np.ndarray, bands: np.ndarray, block: np.ndarray) -> np.ndarray:
+    return mix_bands(matrix, block if len(bands) == len(block) else block[bands])
+
+
+def blur_sums(image: da.Array, frame: Frame, psf: Psf) -> Patches:
+    """Each chunk's part of `Blur.sums`, on the cells that see it. The bands are in one chunk."""
+    cells, windows = [], []
+    for index, axis in enumerate(frame):
+        chunks = spans(image.chunks[index + 1])
+        cells.append([axis.cells_over(pixels, axis.sight(psf, index)) for pixels in chunks])
+        windows.append([axis.window(*both) for both in zip(chunks, cells[-1], strict=True)])
+    sums = map_tiles(
+        "blur",
+        partial(_sums, psf),
+        image,
+        chunks=((len(image) + 1,), *sizes(*cells)),
+        dtype=image.dtype,
+        places=(windows[0], windows[1]),
+    )
+    return Patches(sums, *cells)
+
+
+def _sums(psf: Psf, block: np.ndarray, y: Axis, x: Axis) -> np.ndarray:
+    return Frame(y, x).blur(psf).sums(block)
+
+
+def degrade(cube: da.Array, frame: Frame, psf: Psf) -> da.Array:
+    """The cube as the coarse sensor sees it: X R."""
+    tiles: list[list[Span]] = coarse_tiles(frame, cube.chunks[1:])
+    groups = []
+    for index in range(cube.numblocks[0]):
+        sums = blur_sums(cube.blocks[index], frame, psf).regroup(*tiles)
+        chunks = ((len(sums) - 1,), *sums.chunks[1:])
+        groups.append(map_tiles("sample", cell_means, sums, chunks=chunks, dtype=cube.dtype))
+    return da.concatenate(groups)
