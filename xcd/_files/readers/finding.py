@@ -32,7 +32,7 @@ def find(
     for file in files:
         with file.reading():
             if not file.is_file():
-                raise _missing(file)
+                raise file.missing()
     name = f"{files[0].name} and {len(files) - 1} more"
     # A list from glob() or a shell is in no useful order, and holds a product's other files too.
     is_product = any(recognise(file, [other.filename for other in files]).band for file in files)
@@ -58,7 +58,7 @@ def _expand(location: Location) -> Location | list[Location]:
     elif not is_web and has_magic(path):
         paths = fs.glob(path)
     else:
-        raise _missing(location)
+        raise location.missing()
     if len(paths) == 1 and not _PRODUCT_METADATA.fullmatch(paths[0].rpartition("/")[2]):
         return _expand(location.at(paths[0]))
     if not paths and has_magic(path):
@@ -72,11 +72,3 @@ def _expand(location: Location) -> Location | list[Location]:
             "named as bands; name one file, or stack several with a list or a pattern such as *.tif"
         )
     return files
-
-
-def _missing(location: Location) -> InputError:
-    if location.is_local:
-        return InputError(f"{location.name} does not exist; check the path")
-    return InputError(
-        f"{location.name} does not exist or is out of reach; check the URL and storage_options="
-    )

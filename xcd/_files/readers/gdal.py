@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import IO, Any
 
 import numpy as np
 import rasterio
@@ -28,6 +29,8 @@ _BAND_TAGS = {
     "bbl": ("bbl",),
 }
 _FILTERS = threading.Lock()  # Warning filters are shared among threads.
+# Threads of GDAL's own could not reach a file that Python has opened.
+_REMOTE_SETTINGS = {"GDAL_NUM_THREADS": "1"}
 _ALPHA_SAMPLE = 16
 # Lossy JPEG 2000 smears a swath's edge into its zero fill, by up to this many counts.
 _RINGING = 12
@@ -37,12 +40,21 @@ _IMAGE_TAGS = {*_BAND_TAGS, "wavelength_units", "reflectance_scale_factor"}
 @contextmanager
 def opened(location: Location, is_placed: bool) -> Iterator[Any]:
     """A dataset of the caller's own: threads share no lock, and closing it frees GDAL's cache."""
-    opener = None if location.is_local else location.open
-    with location.reading(), rasterio.Env():
+    with location.reading(), rasterio.Env(**({} if location.is_local else _REMOTE_SETTINGS)):
         with nullcontext() if is_placed else without_warning():
-            dataset = rasterio.open(location.path, opener=opener)
+            if location.is_local:
+                dataset = rasterio.open(location.path)
+            else:
+                dataset = rasterio.open(location.filename, opener=partial(_open_remote, location))
         with dataset:
             yield dataset
+
+
+def _open_remote(location: Location, filename: str, mode: str = "rb") -> IO[bytes]:
+    """GDAL asks after a dozen other files on every opening, and each would cost a request."""
+    if filename != location.filename:
+        raise FileNotFoundError(filename)
+    return location.open()
 
 
 @contextmanager

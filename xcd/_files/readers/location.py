@@ -82,10 +82,10 @@ class Location:
     def size(self) -> int:
         return self.fs.size(self.path)
 
-    def open(self, path: str | None = None, mode: str = "rb") -> IO[bytes]:
+    def open(self) -> IO[bytes]:
         # s3fs would otherwise fetch 50 MB for the first byte of a header.
         options = {} if self.is_local else {"block_size": _REMOTE_BLOCK}
-        return self.fs.open(path or self.path, mode, **options)
+        return self.fs.open(self.path, "rb", **options)
 
     def head(self, count: int) -> bytes:
         with self.open() as file:
@@ -99,6 +99,13 @@ class Location:
                 f"{self.name} is larger than the {limit // 2**20} MB limit for such a file"
             )
         return decode(content, self.name)
+
+    def missing(self) -> InputError:
+        if self.is_local:
+            return InputError(f"{self.name} does not exist; check the path")
+        return InputError(
+            f"{self.name} does not exist or is out of reach; check the URL and storage_options="
+        )
 
     def check_length(self, expected: int) -> None:
         if self.size() < expected:
@@ -123,6 +130,8 @@ class Location:
             yield
         except (InputError, Warning, MemoryError):
             raise
+        except FileNotFoundError:
+            raise self.missing() from None
         except Exception as error:
             cause = error.__cause__ or error  # rasterio keeps GDAL's reason there.
             reason = _reason(cause, self.path, self.fs.storage_options)

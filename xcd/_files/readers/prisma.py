@@ -44,14 +44,17 @@ def _cube(file: Any, part: str, location: Location) -> Raw:
         centres = stated[f"List_Cw_{part}"]  # Zero for a band that was not acquired.
         attrs |= {"wavelength": centres, "fwhm": stated[f"List_Fwhm_{part}"], "bbl": centres > 0}
 
-    def centres_along(axis: str, count: int) -> np.ndarray:
-        """The product's corners are the centres of its corner pixels."""
-        first, last = (float(stated[f"Product_{corner}corner_{axis}"]) for corner in ("UL", "LR"))
-        return np.linspace(first, last, count)
+    def centres_along(name: str, axis: int) -> np.ndarray:
+        """The product's corners are the centres of the cube's corner pixels."""
+        first, last = (float(stated[f"Product_{corner}corner_{name}"]) for corner in ("UL", "LR"))
+        cells, count = file[_CUBES["Vnir"]].shape[axis], array.shape[axis]
+        return first + ((np.arange(count) + 0.5) * cells / count - 0.5) * (last - first) / (
+            cells - 1
+        )
 
     coords = {
-        "y": centres_along("northing", array.shape[0]),
-        "x": centres_along("easting", array.shape[-1]),
+        "y": centres_along("northing", 0),
+        "x": centres_along("easting", -1),
     }
     dims = ("y", "x") if part == "Pan" else ("y", "band", "x")
     labels = xr.DataArray(placeholder(array.shape, array.dtype), coords, dims, attrs=attrs)
