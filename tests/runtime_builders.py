@@ -61,6 +61,31 @@ def assert_holds(tree, seed=0):
         np.testing.assert_array_equal(tree[name]["change"].values, mask_of(score), strict=True)
 
 
+PLANTED = np.s_[40:72, 100:140]
+
+
+def write_pair(folder, east=0, storage_options=None):
+    """Write hr.zarr (128 x 192 x 3) and lr.zarr (32 x 48 x 12), which differ in `PLANTED`."""
+    rng = np.random.default_rng(0)
+    before = rng.dirichlet([0.5] * 3, (22, 32)).repeat(6, 0).repeat(6, 1)[:128]
+    after = before.copy()
+    after[PLANTED] = [1.5, -0.5, 0]
+    spectra = rng.uniform(500, 4000, (3, 12))
+    fine = (before @ spectra).reshape(128, 192, 3, 4).mean(axis=3)
+    coarse = (after @ spectra).reshape(32, 4, 48, 4, 12).mean(axis=(1, 3))
+    for name, pixels, size, left in (("hr", fine, 10, 0), ("lr", coarse, 40, east)):
+        y, x = (size * (np.arange(length) + 0.5) for length in pixels.shape[:2])
+        noisy = (pixels + rng.normal(0, 10, pixels.shape)).astype("float32")
+        image = xr.DataArray(
+            noisy, {"y": 5e6 - y, "x": 4e5 + left + x}, ("y", "x", "band"), "image"
+        )
+        image = image.transpose("band", ...).chunk(y=640 // size, x=640 // size)
+        image.rio.write_crs("EPSG:32633").to_zarr(
+            f"{folder}/{name}.zarr", consolidated=False, storage_options=storage_options
+        )
+    return f"{folder}/hr.zarr", f"{folder}/lr.zarr"
+
+
 def fail(block):
     raise RuntimeError("the tile failed")
 

@@ -17,7 +17,7 @@ from xcd._cli.running import running
 @click.argument("lr")
 @options.output("A .json file for the sensor model, to pass to --model.", required=False)
 @options.sensors
-@options.numbers_option("--shift", "The shift between the images, in coarse pixels.", "Y,X")
+@options.numbers_option("--shift", "What to add to LR's y and x, in coarse pixels.", "Y,X")
 @options.numbers_option("--gain", "The fine image's gain: one number, or one per band.")
 @options.numbers_option("--offset", "The fine image's offset: one number, or one per band.")
 @options.numbers_option("--hr-noise", "The fine image's noise variance: one, or one per band.")
@@ -43,5 +43,5 @@ def command(hr: str, lr: str, output: str | None, overwrite: bool, **keywords: A
     click.echo(str(model))
     if output is not None:
         Path(output).parent.mkdir(parents=True, exist_ok=True)
-        model.save(output)
+        model.save(output, overwrite=overwrite)
         click.echo(f"Wrote {output} in {time.perf_counter() - started:.1f} s.")

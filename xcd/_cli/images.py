@@ -53,7 +53,7 @@ def open_all(
 
 def side_files(keywords: dict[str, Any]) -> list[str]:
     """The options' values that may name further inputs."""
-    return [value for name, value in keywords.items() if value and name.endswith(_MAY_BE_FILES)]
+    return [value for name, value in given(keywords).items() if name.endswith(_MAY_BE_FILES)]
 
 
 def reads(source: str, file: Path) -> bool:

@@ -120,7 +120,7 @@ def _check_disposable(folder: Folder) -> None:
 
 def _holds(target: Folder, source: str) -> bool:
     """Whether replacing the target would delete the source."""
-    if is_local(source) != target.is_local:
+    if not source or is_local(source) != target.is_local:
         return False
     if target.is_local:
         inner, outer = Folder(source).url, target.url
