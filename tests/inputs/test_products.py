@@ -184,7 +184,8 @@ def write_prisma(path, level):
             file[f"HDFEOS/SWATHS/PRS_{level}_HCO/Data Fields/{name}"] = counts().transpose(1, 0, 2)
         file[f"HDFEOS/SWATHS/PRS_{level}_PCO/Data Fields/Cube"] = counts((144, 216))
         file.attrs.update(
-            Epsg_Code=32633, List_Cw_Vnir=[0, 900, 700, 500, 400], List_Cw_Swir=[2400, 2000, 950, 0, 0],
+            Epsg_Code=32633,
+            List_Cw_Vnir=[0, 900, 700, 500, 400], List_Cw_Swir=[2400, 2000, 950, 0, 0],
             List_Fwhm_Vnir=[0, 9, 9, 9, 9], List_Fwhm_Swir=[9, 9, 9, 0, 0],
             L2ScaleVnirMin=0, L2ScaleVnirMax=1, L2ScaleSwirMin=0.1, L2ScaleSwirMax=0.6,
             Product_ULcorner_easting=LEFT + 15, Product_LRcorner_easting=LEFT + 15 + 35 * 30,

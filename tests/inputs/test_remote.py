@@ -63,6 +63,19 @@ def test_many_threads_read_one_geotiff(options, monkeypatch):
     np.testing.assert_array_equal(image.data.compute(num_workers=8), VALUES)
 
 
+def test_a_failed_request_is_an_error_and_not_a_blank(options, monkeypatch):
+    image = xcd.open_image("s3://imagery/a.tif", storage_options=options)
+
+    def fail(*_):
+        raise PermissionError(f"the key {SECRET} has expired")
+
+    monkeypatch.setattr(s3fs.S3File, "_fetch_range", fail)
+    with pytest.raises(
+        xcd.InputError, match=r"a\.tif.*the key \*\*\* has expired.*storage_options="
+    ):
+        image.compute()
+
+
 def test_another_process_reads_them(options):
     images = [
         xcd.open_image(f"s3://imagery/a.{kind}", storage_options=options)

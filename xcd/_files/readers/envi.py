@@ -156,7 +156,8 @@ def _spatial_ref(fields: dict[str, str], header: Location) -> xr.Variable:
     """GDAL knows ENVI's projections and datums, so it is shown one pixel in the same place."""
     from rasterio.io import MemoryFile
 
-    from xcd._files.readers.gdal import spatial_ref, without_warning
+    from xcd._files.readers.gdal import spatial_ref
+    from xcd._files.readers.gdal_dataset import without_warnings
 
     placing = numbers(fields["map info"].split(",")[1:7])
     if (
@@ -170,7 +171,7 @@ def _spatial_ref(fields: dict[str, str], header: Location) -> xr.Variable:
     lines += [f"{key} = {{{fields[key]}}}" for key in _MAP_FIELDS if key in fields]
     folder = uuid4().hex
     with (
-        without_warning(),
+        without_warnings(),
         MemoryFile("\n".join([*lines, ""]).encode(), dirname=folder, filename="cube.hdr"),
         MemoryFile(bytes(2), dirname=folder, filename="cube.img") as cube,
         cube.open(driver="ENVI") as dataset,

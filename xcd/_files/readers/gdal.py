@@ -1,21 +1,15 @@
 """GeoTIFF, JPEG 2000 and whatever else GDAL reads."""
 
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
-import rasterio
 import xarray as xr
 from rasterio.enums import ColorInterp, Interleaving, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
 from xcd._errors import InputError
+from xcd._files.readers.gdal_dataset import opened
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
 from xcd._labelled.axes import sensor_geometry
@@ -28,40 +22,10 @@ _BAND_TAGS = {
     "fwhm": ("fwhm", "bandwidth", "full_width_half_max", "fwhm_um"),
     "bbl": ("bbl",),
 }
-_FILTERS = threading.Lock()  # Warning filters are shared among threads.
-# Threads of GDAL's own could not reach a file that Python has opened.
-_REMOTE_SETTINGS = {"GDAL_NUM_THREADS": "1"}
 _ALPHA_SAMPLE = 16
 # Lossy JPEG 2000 smears a swath's edge into its zero fill, by up to this many counts.
 _RINGING = 12
 _IMAGE_TAGS = {*_BAND_TAGS, "wavelength_units", "reflectance_scale_factor"}
-
-
-@contextmanager
-def opened(location: Location, is_placed: bool) -> Iterator[Any]:
-    """A dataset of the caller's own: threads share no lock, and closing it frees GDAL's cache."""
-    with location.reading(), rasterio.Env(**({} if location.is_local else _REMOTE_SETTINGS)):
-        with nullcontext() if is_placed else without_warning():
-            if location.is_local:
-                dataset = rasterio.open(location.path)
-            else:
-                dataset = rasterio.open(location.filename, opener=partial(_open_remote, location))
-        with dataset:
-            yield dataset
-
-
-def _open_remote(location: Location, filename: str, mode: str = "rb") -> IO[bytes]:
-    """GDAL asks after a dozen other files on every opening, and each would cost a request."""
-    if filename != location.filename:
-        raise FileNotFoundError(filename)
-    return location.open()
-
-
-@contextmanager
-def without_warning() -> Iterator[None]:
-    """rasterio warns of a file with no georeferencing, which is an ordinary input here."""
-    with _FILTERS, warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
-        yield
 
 
 @dataclass(frozen=True)
