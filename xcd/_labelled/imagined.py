@@ -10,7 +10,7 @@ import xarray as xr
 from xcd._errors import InputError
 from xcd._grid.frame import Axis, Frame
 from xcd._kernels.blur import Psf
-from xcd._labelled.arguments import _psf
+from xcd._labelled.arguments import psf_from
 from xcd._labelled.image import bands_of
 from xcd._sensors.bands import Bands
 from xcd._sensors.response import imagined_sensor
@@ -41,7 +41,7 @@ class Sensors:
 
 
 def plan_sensors(cube: xr.DataArray, response: Any, ratio: Any, psf: Any, snr: Any) -> Sensors:
-    blur = _psf(psf)
+    blur = psf_from(psf)
     given = np.array(psf, dtype=float) if np.ndim(psf) else float(psf)
     grids = _grids(cube.shape[1:], ratio)
     sensors = Sensors(bands_of(cube), response, grids, given, blur, _noise_share(snr))
