@@ -1,6 +1,6 @@
 """The default detector. docs/method.md explains each step and what it is worth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, sqrt
 
 import numpy as np
@@ -17,6 +17,7 @@ from xcd._kernels.regression import Regression, typical_scale
 
 _SHRINKAGE = 0.3
 _FILL_REACH = 2
+_CALM_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Auto:
     guide_weights: np.ndarray
     guide_offset: float
     ratio: float
-    least_contrast: float = 0.0
+    calm: float = 1.0  # a score that unchanged cells seldom pass
 
     @classmethod
     def fit(cls, scene: Scene) -> "Auto":
@@ -43,7 +44,7 @@ class Auto:
         backward, backward_white = _whitened_fit(matching, fine, weights)
         moments, frame = scene.sample.fine_moments, scene.blurred.frames[0]
         guide = _leading_component(moments.covariance)
-        return cls(
+        auto = cls(
             of_fine=np.vstack([forward_white, -backward_white @ backward.matrix]),
             of_coarse=np.vstack(
                 [-forward_white @ forward.matrix @ scene.basis.T, backward_white @ scene.response]
@@ -57,12 +58,16 @@ class Auto:
             guide_offset=float(guide @ moments.mean),
             ratio=sqrt(frame.y.ratio * frame.x.ratio),
         )
+        scores = np.stack(
+            [auto.coarse_score(view) for view in scene.views(auto.recipe("wc", scene.shift))]
+        )
+        return replace(auto, calm=max(float(np.quantile(scores[used], _CALM_SHARE)), 0.01))
 
     def recipe(self, name: str, shift: tuple[float, float]) -> Recipe:
         halo = discrepancy.CELL_REACH + _FILL_REACH
         if name != "hr":
             return Recipe(self.coarse_score, self.of_coarse, halo)
-        halo += 1 + ceil(max(map(abs, shift)))
+        halo += discrepancy.SKIRT_REACH + 1 + ceil(max(map(abs, shift)))
         reach = discrepancy.pixel_reach(self.ratio)
         return Recipe(self.fine_score, self.of_coarse, halo, self.guide, reach)
 
@@ -82,8 +87,11 @@ class Auto:
         coarse = fill_edges(self.coarse_score(view), _FILL_REACH)
         seen = view.frame.under(np.isfinite(view.coarse[0] + coarse))
         guide = view.fine[0] if seen.all() else np.where(seen, view.fine[0], np.nan)
-        score = view.frame.linear()(np.nan_to_num(coarse))
-        return discrepancy.follow_edges(score, guide, self.ratio)
+        cells = np.concatenate([coarse[None], discrepancy.peak_and_plateau(coarse)])
+        score, peak, plateau = view.frame.linear()(np.nan_to_num(cells))
+        score = discrepancy.favour_contrast(score, guide, self.ratio)
+        score = discrepancy.follow_edges(score, guide, self.ratio)
+        return discrepancy.trim_skirts(score, peak, plateau, self.calm)
 
 
 def _whitened_fit(

@@ -65,7 +65,7 @@ def register(
 
 def unrelated(agreement: float, cells: int) -> bool:
     """Whether an agreement is within what chance gives among so many cells."""
-    return agreement < 0.15 + 4 / np.sqrt(cells)
+    return agreement < min(0.15 + 4 / np.sqrt(cells), 0.5)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The paper's detectors for two images on one grid."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,21 +16,40 @@ from xcd._kernels.spectra import principal_directions
 _BANDS_TO_FIND_CHANGE = 8
 
 
-def contrast(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """In float64, as the units may differ. The image with fewer bands gets bands of zeros."""
-    bands = max(len(first), len(second))
-    stack = np.zeros((2, bands, *first.shape[1:]))
-    stack[:, : len(first)] = first
-    stack[1, : len(second)] -= second
-    return stack.reshape(2 * bands, *first.shape[1:])
+@dataclass(frozen=True)
+class Comparison:
+    form: Quadratic
+    balance: np.ndarray
+    window: int
+
+    def __call__(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return score(self.form, self.window, _contrast(first, second, self.balance))
 
 
-def fit(sample: Sample, rule: Rule) -> tuple[Quadratic, float]:
+def fit(sample: Sample, rule: Rule) -> tuple[Comparison, float]:
     """The detector and its threshold."""
-    contrasts = [contrast(first, sample.coarse[:, i]) for i, first in enumerate(sample.fine)]
+    balance = np.ones(2)
+    if not rule.subtracts:  # MAD ignores units, but a difference across them would lose digits.
+        balance = 1 / (
+            np.array([m.deviation.max() for m in (sample.fine_moments, sample.coarse_moments)])
+            + 1e-30
+        )
+    contrasts = [
+        _contrast(first, sample.coarse[:, i], balance) for i, first in enumerate(sample.fine)
+    ]
     form = FITS[rule.detector]([finite_samples(window) for window in contrasts])
     scores = np.stack([score(form, rule.window, window) for window in contrasts])
-    return form, rule.limit(partial(_unchanged, sample, scores, rule.window), scores.size, form)
+    limit = rule.limit(partial(_unchanged, sample, scores, rule.window), scores.size, form)
+    return Comparison(form, balance, rule.window), limit
+
+
+def _contrast(first: np.ndarray, second: np.ndarray, balance: np.ndarray) -> np.ndarray:
+    """The image with fewer bands is made up with bands of zeros."""
+    bands = max(len(first), len(second))
+    stack = np.zeros((2, bands, *first.shape[1:]))
+    stack[:, : len(first)] = first * balance[0]
+    stack[1, : len(second)] -= second * balance[1]
+    return stack.reshape(2 * bands, *first.shape[1:])
 
 
 def _unchanged(sample: Sample, scores: np.ndarray, window: int) -> np.ndarray:

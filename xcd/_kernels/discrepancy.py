@@ -2,12 +2,19 @@
 
 import numpy as np
 
-from xcd._kernels.filters import box, gaussian, guided, local_mean, mean_over, smooth
+from xcd._kernels.filters import box, extreme, gaussian, guided, local_mean, mean_over, smooth
 
-_DRIFT_SIGMA = 5
-_DRIFT_REACH = 10
+# In cells.
+_DRIFT_SIGMA, _DRIFT_REACH = 5, 10
+_PEAK_REACH, _PLATEAU_REACH = 2, 4
+_DETAIL, _POOL, _SURROUNDINGS, _EDGE_FILTER = 1.0, 0.6, 1.8, 1.4
 CELL_REACH = _DRIFT_REACH + 2
-P = dict(c=2.0, eps=0.05, leak=1.5, gf=1.4, k=0.5, fl=0.03, soft=0.05)
+SKIRT_REACH = _PLATEAU_REACH + 1
+
+_SUSPECT = 4.0  # the pooled squared discrepancy at which a cell's say in the drift is halved
+_UNBLUR = 1.5  # more than the first-order 1, since the interpolation that follows blurs again
+_FLAT = 0.05  # in the guide's units, whose variance is 1
+_OUTLINE = 0.3  # of the peak
 
 
 def magnitude(residual: np.ndarray) -> np.ndarray:
@@ -21,17 +28,18 @@ def without_drift(residual: np.ndarray) -> np.ndarray:
     """
     valid = np.isfinite(residual[0])
     pooled = local_mean(magnitude(residual) ** 2, 3)
-    weights = np.where(valid, 1 / (1 + (pooled / P["c"]).clip(max=1e6) ** 2), 0)
+    weights = np.where(valid, 1 / (1 + (pooled / _SUSPECT).clip(max=1e6) ** 2), 0)
     profile = gaussian(_DRIFT_SIGMA, _DRIFT_REACH)
-    drift = smooth(np.where(valid, residual, 0) * weights, profile)
-    return residual - drift / (smooth(weights, profile) + P["eps"])
+    drift = smooth(np.where(valid, residual * weights, 0), profile)
+    return residual - drift / (smooth(weights, profile) + 0.05)
 
 
 def unblur(residual: np.ndarray, leak: tuple[float, float]) -> np.ndarray:
-    """Take back from each cell what the blur let in from its neighbours, to first order."""
+    """Take back from each cell the share that the blur let in from its neighbours in y and x."""
     for axis, share in zip((-2, -1), leak, strict=True):
         along = np.moveaxis(residual, axis, -1)
-        step = np.nan_to_num(np.diff(along), copy=False) * (P["leak"] * share / (1 - 2 * share))
+        step = np.diff(along) * (_UNBLUR * share / (1 - 2 * share))
+        step[np.isnan(step)] = 0
         along = along.copy(order="K")
         along[..., :-1] -= step
         along[..., 1:] += step
@@ -39,10 +47,10 @@ def unblur(residual: np.ndarray, leak: tuple[float, float]) -> np.ndarray:
     return residual
 
 
-def _windows(ratio: float) -> tuple[int, int, int, int]:
-    """Odd sizes in pixels: of a detail, of its pooling, of its surroundings, of the edge filter."""
-    a, b, c, d = (max(2 * int(cells * ratio / 2) + 1, 3) for cells in (1, 0.6, 1.8, P["gf"]))
-    return a, b, c, d
+def _windows(ratio: float) -> list[int]:
+    """Odd sizes, in pixels."""
+    in_cells = _DETAIL, _POOL, _SURROUNDINGS, _EDGE_FILTER
+    return [max(2 * int(cells * ratio / 2) + 1, 3) for cells in in_cells]
 
 
 def pixel_reach(ratio: float) -> int:
@@ -50,14 +58,34 @@ def pixel_reach(ratio: float) -> int:
     return sum(contrast) + 2 * edges
 
 
-def follow_edges(score: np.ndarray, guide: np.ndarray, ratio: float) -> np.ndarray:
-    """Share out a smooth score by the fine image. Where `guide` is NaN, so is the result.
-
-    What changed in a cell is likelier what stands out in it, and ends where that thing ends.
-    """
+def favour_contrast(score: np.ndarray, guide: np.ndarray, ratio: float) -> np.ndarray:
+    """What changed in a cell is likelier what stands out in it. NaN where `guide` is."""
     valid = np.isfinite(guide)
-    *sizes, edges = _windows(ratio)
-    level, pool, surroundings = (mean_over(valid, box(size)) for size in sizes)
-    contrast = pool(np.abs(guide - level(guide))) + P["fl"]
-    score = score * (contrast / surroundings(contrast)) ** P["k"]
-    return guided(score, guide, edges, P["soft"]).clip(min=0)
+    level, pool, surroundings = (mean_over(valid, box(size)) for size in _windows(ratio)[:3])
+    contrast = pool(np.abs(guide - level(guide))) + _FLAT
+    return score * np.sqrt(contrast / surroundings(contrast))
+
+
+def follow_edges(score: np.ndarray, guide: np.ndarray, ratio: float) -> np.ndarray:
+    return guided(score, guide, _windows(ratio)[3], _FLAT).clip(min=0)
+
+
+def peak_and_plateau(score: np.ndarray) -> np.ndarray:
+    """For each cell, the height of the strongest change nearby, and what holds all round it."""
+    peak = extreme(np.fmax, mean_over(np.isfinite(score), (1, 3, 1))(score), _PEAK_REACH)
+    return np.stack([peak, extreme(np.fmin, extreme(np.fmax, score, 1), _PLATEAU_REACH)])
+
+
+def trim_skirts(
+    score: np.ndarray, peak: np.ndarray, plateau: np.ndarray, calm: float
+) -> np.ndarray:
+    """End a strong change part-way down its flank, not where its blur sinks into the noise.
+
+    Scores further down are pressed, in order, under the `calm` level. A weak part inside a change
+    is held up by the plateau round it.
+    """
+    steep = np.minimum(score / (_OUTLINE * peak + 1e-6), 1)
+    for _ in range(3):
+        steep *= steep
+    pressed = score / np.sqrt(1 + np.square(score / calm))
+    return np.minimum(score, np.maximum(np.maximum(score * steep, pressed), plateau))

@@ -1,4 +1,4 @@
-"""Local means that leave nodata out, and the filters built on them. All act on the last two axes."""
+"""Filters that leave nodata out. All act on the last two axes."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -56,7 +56,18 @@ def detail(image: np.ndarray) -> np.ndarray:
 
 
 def dilate(mask: np.ndarray, reach: int) -> np.ndarray:
-    return smooth(mask.astype(np.float32), box(2 * reach + 1)) > 0
+    return extreme(np.fmax, mask, reach)
+
+
+def extreme(pick: np.ufunc, image: np.ndarray, reach: int) -> np.ndarray:
+    """The local maximum (`np.fmax`) or minimum (`np.fmin`) over a square."""
+    for _ in range(2):
+        source, image = image, image.copy(order="K")
+        for step in range(1, reach + 1):
+            pick(image[..., step:], source[..., :-step], out=image[..., step:])
+            pick(image[..., :-step], source[..., step:], out=image[..., :-step])
+        image = image.swapaxes(-1, -2)
+    return image
 
 
 def guided(image: np.ndarray, guide: np.ndarray, size: int, softness: float) -> np.ndarray:

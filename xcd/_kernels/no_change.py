@@ -20,7 +20,7 @@ from xcd._kernels.regression import (
 
 _CELLS_FOR_THE_SEARCH = 2500
 _POOL = 3
-SIGMAS = 3.0
+_SIGMAS = 3
 
 
 @dataclass(frozen=True)
@@ -108,5 +108,5 @@ def _plainly_changed(pooled: np.ndarray, prior: np.ndarray, bands: int) -> float
     for _ in range(6):
         kept = prior * (pooled <= limit)
         low, middle = (weighted_quantile(pooled, kept, share) for share in (0.16, 0.5))
-        limit = middle * max((middle / low) ** SIGMAS, gaussian)
+        limit = middle * max((middle / low) ** _SIGMAS, gaussian)
     return max(limit, bands)

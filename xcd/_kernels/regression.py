@@ -8,8 +8,8 @@ from scipy import special
 from xcd._kernels.banded import mix_bands, per_band
 from xcd._kernels.moments import Moments, weighted_quantile, whitener
 
-# No pair agrees to better than this share of a band's deviation; what seems to is rounding.
-FINEST_AGREEMENT = 1e-4
+# No two sensors agree to better than this share of a band's deviation; only a simulation does.
+_FINEST_AGREEMENT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Regression:
         whiten = whitener(joint[n:, n:])
         explained = joint[:n, n:] @ whiten.T
         matrix = explained @ whiten
-        floor = FINEST_AGREEMENT**2 * np.diag(joint)[:n] + 1e-12 * moments.mean[:n] ** 2 + 1e-60
+        floor = _FINEST_AGREEMENT**2 * np.diag(joint)[:n] + 1e-12 * moments.mean[:n] ** 2 + 1e-60
         covariance = joint[:n, :n] - explained @ explained.T + np.diag(floor)
         return cls(matrix, moments.mean[:n] - matrix @ moments.mean[n:], covariance)
 

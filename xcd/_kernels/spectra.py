@@ -3,10 +3,10 @@
 import numpy as np
 
 from xcd._kernels.moments import Moments, thin_out
-from xcd._kernels.regression import FINEST_AGREEMENT
 
 _MOST_COMPONENTS = 20
 _FEW_BANDS = 12
+_LEAST_NOISE = 1e-8  # of a band's variance
 
 
 def roughness(image: np.ndarray, most: int) -> np.ndarray:
@@ -18,7 +18,7 @@ def roughness(image: np.ndarray, most: int) -> np.ndarray:
 
 
 def noise_variance(moments: Moments, rough: np.ndarray) -> np.ndarray:
-    """Each band's noise: the less of what its neighbours in space and in spectrum leave unexplained.
+    """What a band's neighbours in space or in spectrum leave unexplained.
 
     Both hold some signal too, so the smaller is the nearer.
     """
@@ -43,7 +43,7 @@ def noise_variance(moments: Moments, rough: np.ndarray) -> np.ndarray:
 
 def least_noise(moments: Moments) -> np.ndarray:
     variance = np.diag(moments.covariance)
-    return FINEST_AGREEMENT**2 * np.where(variance > 0, variance, variance.max())
+    return _LEAST_NOISE * np.where(variance > 0, variance, variance.max())
 
 
 def subspace_size(moments: Moments, noise: np.ndarray, fine_bands: int) -> int:

@@ -61,7 +61,7 @@ def known_from(pair: Pair, **given: Any) -> Known:
     fine, coarse = bands_of(pair.fine), bands_of(pair.coarse)
     checks = {
         "response": lambda value: resolve_response(value, fine, coarse),
-        "psf": _psf,
+        "psf": psf_from,
         "shift": _shift,
         "gain": lambda value: _per_band("gain", value, fine.count),
         "offset": lambda value: _per_band("offset", value, fine.count),
@@ -84,7 +84,7 @@ def _numbers(value: Any) -> np.ndarray:
         return np.array(np.nan)
 
 
-def _psf(value: Any) -> Psf:
+def psf_from(value: Any) -> Psf:
     weights = _numbers(value)
     if weights.ndim == 0:
         if not 0 < weights <= WIDEST_BLUR:

@@ -85,7 +85,7 @@ def calibrate(
 def scene_of(
     pair: Pair, tiled: TiledPair, model: ModelLike | None, **given: Any
 ) -> tuple[Scene, SensorModel]:
-    """Read the sample, once, and see it through `model` or through one fitted with what is `given`."""
+    """Read the sample once, and see it through `model` or one fitted with what is `given`."""
     known = known_from(pair, **given)
     if model is not None:
         if extra := [name for name, value in given.items() if value is not None]:
@@ -127,5 +127,6 @@ def _check_fit(model: SensorModel, pair: Pair) -> None:
     fitted, here = model._layout.ratio, pair.frame.ratio
     if isinstance(model._psf, Kernel) and not np.allclose(fitted, here, rtol=0.05):
         raise InputError(
-            f"the model's kernel is for a ratio of {fitted[1]:.3g}, but the images have {here[1]:.3g}; {fix}"
+            f"the model's kernel is for a ratio of {fitted[1]:.3g}, "
+            f"but the images have {here[1]:.3g}; {fix}"
         )

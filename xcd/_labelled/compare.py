@@ -68,18 +68,18 @@ def _auto(pair: Pair, rule: Rule) -> tuple[da.Array, float, dict[str, Any]]:
 
 
 def _classic(pair: Pair, rule: Rule) -> tuple[da.Array, float, dict[str, Any]]:
-    subtracts, tiled = rule.detector in ("cva", "scva"), pair.tiled()
-    if subtracts and len(pair.fine) != len(pair.coarse):
+    tiled = pair.tiled()
+    if rule.subtracts and len(pair.fine) != len(pair.coarse):
         raise InputError(
             f"{rule.detector} subtracts band from band, but the images have {len(pair.fine)} and "
             f"{len(pair.coarse)}; select the same bands, or choose detector auto, mad or irmad"
         )
     sample = tiled.sample(keep_constant=True)
-    if subtracts:
+    if rule.subtracts:
         sample = sample.with_shared_bands()
     with single_threaded():
-        form, limit = same_grid.fit(sample, rule)
+        comparison, limit = same_grid.fit(sample, rule)
     found: dict[str, Any] = {"warnings": "[]"}
-    if form.correlations is not None:
-        found["correlations"] = form.correlations.tolist()
-    return score_tiles(tiled, sample, form, rule.window), limit, found
+    if comparison.form.correlations is not None:
+        found["correlations"] = comparison.form.correlations.tolist()
+    return score_tiles(tiled, sample, comparison), limit, found

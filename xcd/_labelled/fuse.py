@@ -70,7 +70,7 @@ def predict(cube: Any, model: ModelLike) -> tuple[xr.DataArray, xr.DataArray]:
     Parameters
     ----------
     cube : DataArray or array
-        From `fuse`, or any (band, y, x) scene on the fine grid of the pair that `model` was fitted to.
+        From `fuse`, or any (band, y, x) scene on the fine grid that `model` was fitted on.
     model : SensorModel or path
 
     Returns

@@ -63,7 +63,7 @@ class TiledPair:
     def run(
         self, label: str, recipe: Recipe, scene: Scene, depth: int | None = None, shrink: int = 1
     ) -> da.Array:
-        """The recipe's result, tile by tile: a float32 map, or `depth` bands in the fine image's type."""
+        """The recipe's result: a float32 map, or `depth` bands in the fine image's precision."""
         frame, dtype = self.frame.shifted(*scene.shift), self.fine.dtype
         fine, bands = take_bands(self.fine, scene.sample.fine_bands), scene.sample.coarse_bands
         if recipe.projection is None:
@@ -110,7 +110,7 @@ class TiledPair:
 def _lay_out(
     recipe: Recipe, axis: Axis, cores: list[Span]
 ) -> tuple[list[Span], list[Span], list[_Stretch]]:
-    """Along one axis, the pixels and the cells that each tile must see, and where it lies in them."""
+    """Along one axis, the pixels and cells that each tile must see, and its place in them."""
     if recipe.keep:
         pixels = [core.padded(recipe.pixel_halo).within(0, axis.pixels) for core in cores]
         cells = [axis.cells_over(span, recipe.cell_halo * axis.ratio) for span in pixels]
