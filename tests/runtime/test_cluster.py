@@ -79,9 +79,11 @@ def test_a_worker_killed_mid_run_changes_nothing(cluster, tmp_path):
     assert files_in(tmp_path / "survived.zarr") == files_in(tmp_path / "calm.zarr")
 
 
-def test_a_cluster_that_xcd_starts_listens_on_loopback_only():
+def test_a_cluster_that_xcd_starts_is_on_loopback_and_ends_with_it():
     with running(workers=1):
         pids = [os.getpid(), *get_client().run(os.getpid).values()]
+        os.kill(pids[1], signal.SIGINT)  # Ctrl-C is the command's to handle
+        assert get_client().submit(os.getpid).result() == pids[1]
         sockets = [c for pid in pids for c in psutil.Process(pid).net_connections()]
     listening = [c.laddr.ip for c in sockets if c.status == psutil.CONN_LISTEN]
     assert len(listening) >= 3  # a scheduler, a nanny and a worker

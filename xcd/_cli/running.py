@@ -1,6 +1,7 @@
 """Where a command's tasks run, and the progress bar shown meanwhile."""
 
 import logging
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -87,7 +88,13 @@ def _cluster(address: str | None, workers: int) -> Iterator["Client"]:
                 silence_logs=logging.CRITICAL,
             )
             client = stack.enter_context(Client(stack.enter_context(cluster)))
+            client.run(_ignore_interrupts)
         yield client
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches the workers too. The command stops them, without a traceback from each."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _join(address: str) -> "Client":
