@@ -51,7 +51,7 @@ class Planted:
 def pair(
     before, after=None, kind="ms", ratio=5, width=1.0, shift=(0, 0), noise=0.003, seed=1, named=True
 ):
-    """The fine image of `before` and the coarse one of `after`. `shift` is in cells, down and right."""
+    """The fine image of `before`, the coarse one of `after`. `shift` is cells down and right."""
     rng, response = np.random.default_rng(seed), response_of(kind)
     after, (height, wide) = before if after is None else after, before.shape[1:]
     centres = [(np.arange(int(size / ratio)) + 0.5) * ratio - 0.5 for size in (height, wide)]

@@ -141,3 +141,8 @@ def test_a_model_of_other_sensors_is_refused(fitted):
         xcd.detect(made.hr[:2], made.lr, model=model)
     with pytest.raises(xcd.InputError, match="ratio of 5"):
         xcd.detect(made.hr, made.lr[:, ::2, ::2], model=model)
+
+
+def test_images_of_one_resolution_get_no_blur():
+    made, _ = planted.changed_pair((100, 120), ratio=1, width=0.3)
+    assert xcd.calibrate(made.hr, made.lr).psf.max() > 0.95

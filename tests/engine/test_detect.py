@@ -63,7 +63,7 @@ def test_units_change_no_decision(scene, detector):
     plain = every_map(made.hr, made.lr, detector=detector)
     scaled = every_map(made.hr * 10_000, made.lr * 10_000, detector=detector)
     for name, group in plain.children.items():
-        # float32 rounds the two differently, so a score that lies on the threshold may fall either way.
+        # float32 rounds the two differently, so a score on the threshold may fall either way.
         clear = np.abs(group["score"] / group["score"].threshold - 1).fillna(1) > 1e-3
         assert clear.mean() > 0.995
         assert (group["change"] == scaled[name]["change"]).values[clear].all()
@@ -246,3 +246,9 @@ def test_images_with_nothing_to_compare_are_refused(scene):
         xcd.detect(hr, lr * np.nan)
     with pytest.raises(xcd.InputError, match="one value everywhere"):
         xcd.detect(hr * 0 + 1, lr)
+
+
+def test_a_result_keeps_what_was_assumed_of_its_inputs(scene):
+    with pytest.warns(xcd.InputWarning, match="has no CRS"):
+        maps = xcd.detect(planted.in_utm(scene[0].hr), scene[0].lr)
+    assert "has no CRS" in maps.attrs["warnings"]

@@ -119,6 +119,6 @@ def _leak(psf: Psf, frame: Frame, index: int) -> float:
     for taps, across in zip(
         *(psf.taps(i, np.array([centre]), ratio) for i in (index, 1 - index)), strict=True
     ):
-        overlap = np.clip(ratio / 2 + 0.5 - np.abs(taps.index - centre), 0, 1)
+        overlap = np.clip(ratio / 2 + 0.5 - np.abs(taps.source - centre), 0, 1)
         inside += (taps.weight * overlap).sum() * across.weight.sum()
     return float(np.clip((1 - inside) / 2, 0, 0.2))

@@ -11,7 +11,7 @@ from xcd._kernels import spectra
 from xcd._kernels.banded import mix_bands
 from xcd._kernels.blur import Psf
 from xcd._kernels.filters import detail
-from xcd._kernels.moments import Moments, thin_out
+from xcd._kernels.moments import Moments, some_of
 from xcd._kernels.regression import reweight
 from xcd._sensors.bands import Bands
 from xcd._sensors.model import Layout, SensorModel
@@ -109,12 +109,12 @@ class _ResponseGuide:
         allowed = expected > 0.01 * expected.max(axis=1, keepdims=True)
         if fine.wavelength is not None and fine.fwhm is not None and coarse.wavelength is not None:
             allowed |= np.abs(coarse.wavelength - fine.wavelength[:, None]) < fine.fwhm[:, None]
-        return cls(expected, allowed, blank | (given is None))
+        return cls(expected, allowed, np.logical_or(blank, given is None))
 
     def fit(self, fine: np.ndarray, coarse: np.ndarray, weights: np.ndarray) -> np.ndarray:
         if not self.free.any():
             return self.expected
-        cells = _some_of(weights > 0)
+        cells = some_of(weights > 0, _CELLS_FOR_SPECTRA)
         columns = np.flatnonzero(self.allowed[self.free].any(axis=0))
         both = np.concatenate([_at(fine[self.free], cells), _at(coarse[columns], cells)])
         block, response = np.ix_(self.free, columns), self.expected * ~self.free[:, None]
@@ -129,15 +129,10 @@ class _ResponseGuide:
         valid = np.isfinite(blurred.fine[0] + blurred.sample.coarse[0])
         fine = detail(np.where(valid, blurred.fine, np.nan))
         components = detail(np.where(valid, mix_bands(basis.T, blurred.sample.coarse), np.nan))
-        cells = _some_of(valid)
+        cells = some_of(valid, _CELLS_FOR_SPECTRA)
         fine, components, every = _at(fine, cells), _at(components, cells), np.ones(len(cells))
         _, weights = reweight(fine, components, every, every, rounds=5)
         return self.fit(fine, mix_bands(basis, components), weights)
-
-
-def _some_of(mask: np.ndarray) -> np.ndarray:
-    cells = np.flatnonzero(mask)
-    return cells[thin_out(len(cells), _CELLS_FOR_SPECTRA)]
 
 
 def _at(image: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -184,7 +179,7 @@ def _warnings(
             f"{placed.agreement:.2f} over {cells} coarse pixels; check their coordinates, and that "
             "they are registered to within two coarse pixels"
         )
-    elif placed.fitted and max(map(abs, placed.shift)) == LARGEST_SHIFT:
+    elif placed.fitted and max(map(abs, placed.shift)) > LARGEST_SHIFT - 0.01:
         found.append(
             f"the images lie at least {LARGEST_SHIFT} coarse pixels apart, more than can be "
             "estimated; register them first, or pass shift="

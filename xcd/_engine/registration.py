@@ -23,8 +23,9 @@ _MOST_STEPS = 12
 _LOWEST = np.array([-LARGEST_SHIFT, -LARGEST_SHIFT, np.log(0.4), np.log(2)])
 _HIGHEST = np.array([LARGEST_SHIFT, LARGEST_SHIFT, np.log(4), np.log(24)])
 _LONGEST_STEP = np.array([0.4, 0.4, 0.3, 1.0])
-_SETTLED = np.array([0.003, 0.003, 0.005, 0.05])
+_SETTLED = np.array([0.005, 0.005, 0.015, 0.2])
 _PROBE = 0.01
+_LEAST_MISFIT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class _Match:
 
     def unpack(self, parameters: np.ndarray) -> tuple[Psf, tuple[float, float]]:
         y, x, log_width, log_flatness = parameters.tolist()
-        bell = Bell(float(np.exp(log_width)), round(float(np.exp(log_flatness)), 6))
+        bell = Bell(float(np.exp(log_width)), float(np.exp(log_flatness)))
         return self.given_psf or bell, (y, x)
 
     def fine(self, parameters: np.ndarray) -> np.ndarray:
@@ -93,22 +94,26 @@ class _Match:
 
     def refine(self, parameters: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Gauss–Newton on the share of the fine details that the coarse ones leave unexplained."""
-        weights = np.ones(self.coarse.shape[1:])
+        weights, here = np.ones(self.coarse.shape[1:]), self.fine(parameters)
         for _ in range(_MOST_STEPS):
-            probes = [parameters, *(parameters + _PROBE * np.eye(4)[free])]
-            fine = np.stack([self.fine(probe) for probe in probes])
+            fine = np.stack([here, *map(self.fine, parameters + _PROBE * np.eye(4)[free])])
             valid = np.isfinite(fine).all(axis=0) & np.isfinite(self.coarse[0])
             fine, coarse, kept = fine[:, valid], self.coarse[:, valid], weights[valid]
             for _ in range(2):
-                residual = _unexplained(fine[:1], coarse, kept)[0]
-                kept = inlier_weights(residual**2 * 1e8, np.ones(len(kept)), bands=1, leeway=2)
+                misfit = np.square(_unexplained(fine[:1], coarse, kept)[0] / _LEAST_MISFIT)
+                kept = inlier_weights(misfit, np.ones(len(kept)), bands=1, leeway=2)
             weights[valid] = kept
             residuals = _unexplained(fine, coarse, kept) * np.sqrt(kept)
-            slopes = (residuals[1:] - residuals[0]).T / _PROBE
-            moved = _step(parameters, free, slopes, residuals[0])
-            parameters, change = moved, np.abs(moved - parameters)
-            if (change < _SETTLED).all():
-                break
+            step = _step(parameters, free, (residuals[1:] - residuals[0]).T / _PROBE, residuals[0])
+            while (np.abs(step) > _SETTLED).any():
+                here = self.fine(parameters + step)
+                tried = np.where(np.isfinite(here[valid]), here[valid], fine[0])[None]
+                if _unexplained(tried, coarse, kept)[0] ** 2 @ kept < residuals[0] @ residuals[0]:
+                    break
+                step /= 3
+            else:
+                return parameters + step
+            parameters = parameters + step
         return parameters
 
 
@@ -123,14 +128,15 @@ def _step(
 ) -> np.ndarray:
     downhill = -slopes.T @ residual
     at = parameters[free]
-    pinned = np.where(downhill < 0, at <= _LOWEST[free], at >= _HIGHEST[free])
+    pinned = np.where(downhill < 0, at - _LOWEST[free], _HIGHEST[free] - at) < 1e-9
     free, slopes, downhill = free[~pinned], slopes[:, ~pinned], downhill[~pinned]
     curvature = slopes.T @ slopes
-    step = np.linalg.solve(curvature + 1e-7 * np.eye(len(free)), downhill)
-    moved = parameters.copy()
-    moved[free] += step / max(1, np.abs(step / _LONGEST_STEP[free]).max(initial=0))
-    moved[free] = moved[free].clip(_LOWEST[free], _HIGHEST[free])
-    return moved
+    # The damping keeps width and flatness from trading off where the data cannot tell them apart.
+    damping = np.diag(1e-3 * np.diag(curvature) + 1e-7)
+    wanted = np.linalg.solve(curvature + damping, downhill)
+    step = np.zeros(len(parameters))
+    step[free] = wanted / max(1, np.abs(wanted / _LONGEST_STEP[free]).max(initial=0))
+    return step.clip(np.minimum(_LOWEST - parameters, 0), np.maximum(_HIGHEST - parameters, 0))
 
 
 def _unexplained(fine: np.ndarray, coarse: np.ndarray, weights: np.ndarray) -> np.ndarray:

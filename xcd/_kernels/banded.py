@@ -14,12 +14,12 @@ _BLOCK_ROWS = 24
 class Taps(NamedTuple):
     """For each output sample (a row), the input samples it reads and their weights."""
 
-    index: np.ndarray
+    source: np.ndarray
     weight: np.ndarray
 
     def within(self, start: int, stop: int) -> np.ndarray:
         """The weights, zero where they fall outside `range(start, stop)`."""
-        return np.where((self.index >= start) & (self.index < stop), self.weight, 0.0)
+        return np.where((self.source >= start) & (self.source < stop), self.weight, 0.0)
 
 
 class Banded:
@@ -29,9 +29,9 @@ class Banded:
     """
 
     def __init__(self, taps: Taps, columns: int) -> None:
-        rows = len(taps.index)
+        rows = len(taps.source)
         self.shape = rows, columns
-        index = taps.index.clip(0, columns - 1)
+        index = taps.source.clip(0, columns - 1)
         tops = np.arange(0, rows, _BLOCK_ROWS)
         starts = np.minimum.reduceat(index.min(axis=1), tops)
         stops = np.maximum.reduceat(index.max(axis=1), tops) + 1

@@ -82,8 +82,8 @@ def irmad(pieces: Sequence[np.ndarray]) -> Quadratic:
         dof = form.degrees_of_freedom
         moments = merge(Moments.of(piece, special.chdtrc(dof, form(piece))) for piece in pieces)
         refit = _mad(moments)
-        if len(refit.matrix) != len(form.matrix) or moments.weight < 4 * dof:
-            break  # the weights have closed in on too few pixels to span the bands
+        if len(refit.matrix) != len(form.matrix) or moments.weight < 50 * dof:
+            break  # the weights have closed in on so few pixels that the fit would follow them
         step = np.abs(np.subtract(refit.correlations, form.correlations)).max(initial=0)  # type: ignore[arg-type]
         form = refit
         if step < _SETTLED:

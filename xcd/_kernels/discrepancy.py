@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from xcd._kernels.filters import box, extreme, gaussian, guided, local_mean, mean_over, smooth
+from xcd._kernels.filters import extreme, gaussian_mean, guided, local_mean, mean_over
 
 # In cells.
 _DRIFT_SIGMA, _DRIFT_REACH = 5, 10
 _PEAK_REACH, _PLATEAU_REACH = 2, 4
-_DETAIL, _POOL, _SURROUNDINGS, _EDGE_FILTER = 1.0, 0.6, 1.8, 1.4
 CELL_REACH = _DRIFT_REACH + 2
 SKIRT_REACH = _PLATEAU_REACH + 1
+# Windows on the fine grid: so many cells, but at least so many pixels.
+_DETAIL, _POOL, _SURROUNDINGS, _EDGE_FILTER = (1.0, 3), (0.6, 3), (1.8, 5), (1.4, 5)
 
 _SUSPECT = 4.0  # the pooled squared discrepancy at which a cell's say in the drift is halved
 _UNBLUR = 1.5  # more than the first-order 1, since the interpolation that follows blurs again
@@ -29,9 +30,11 @@ def without_drift(residual: np.ndarray) -> np.ndarray:
     valid = np.isfinite(residual[0])
     pooled = local_mean(magnitude(residual) ** 2, 3)
     weights = np.where(valid, 1 / (1 + (pooled / _SUSPECT).clip(max=1e6) ** 2), 0)
-    profile = gaussian(_DRIFT_SIGMA, _DRIFT_REACH)
-    drift = smooth(np.where(valid, residual * weights, 0), profile)
-    return residual - drift / (smooth(weights, profile) + 0.05)
+    drift, say = (
+        gaussian_mean(image, _DRIFT_SIGMA, _DRIFT_REACH)
+        for image in (np.where(valid, residual * weights, 0), weights)
+    )
+    return residual - drift / (say + 0.05)
 
 
 def unblur(residual: np.ndarray, leak: tuple[float, float]) -> np.ndarray:
@@ -49,8 +52,8 @@ def unblur(residual: np.ndarray, leak: tuple[float, float]) -> np.ndarray:
 
 def _windows(ratio: float) -> list[int]:
     """Odd sizes, in pixels."""
-    in_cells = _DETAIL, _POOL, _SURROUNDINGS, _EDGE_FILTER
-    return [max(2 * int(cells * ratio / 2) + 1, 3) for cells in in_cells]
+    sizes = _DETAIL, _POOL, _SURROUNDINGS, _EDGE_FILTER
+    return [max(2 * int(cells * ratio / 2) + 1, least) for cells, least in sizes]
 
 
 def pixel_reach(ratio: float) -> int:
@@ -61,7 +64,7 @@ def pixel_reach(ratio: float) -> int:
 def favour_contrast(score: np.ndarray, guide: np.ndarray, ratio: float) -> np.ndarray:
     """What changed in a cell is likelier what stands out in it. NaN where `guide` is."""
     valid = np.isfinite(guide)
-    level, pool, surroundings = (mean_over(valid, box(size)) for size in _windows(ratio)[:3])
+    level, pool, surroundings = (mean_over(valid, size) for size in _windows(ratio)[:3])
     contrast = pool(np.abs(guide - level(guide))) + _FLAT
     return score * np.sqrt(contrast / surroundings(contrast))
 
@@ -72,7 +75,7 @@ def follow_edges(score: np.ndarray, guide: np.ndarray, ratio: float) -> np.ndarr
 
 def peak_and_plateau(score: np.ndarray) -> np.ndarray:
     """For each cell, the height of the strongest change nearby, and what holds all round it."""
-    peak = extreme(np.fmax, mean_over(np.isfinite(score), (1, 3, 1))(score), _PEAK_REACH)
+    peak = extreme(np.fmax, 0.2 * score + 0.8 * local_mean(score, 3), _PEAK_REACH)
     return np.stack([peak, extreme(np.fmin, extreme(np.fmax, score, 1), _PLATEAU_REACH)])
 
 

@@ -2,46 +2,63 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 
 from xcd._kernels.banded import Banded, Separable, Taps
 
-Profile = tuple[float, ...]
+
+def gaussian_mean(image: np.ndarray, sigma: float, reach: int) -> np.ndarray:
+    """The weighted local mean of an image with no NaN, renormalised at its edges."""
+    return Separable(*(_gaussian(sigma, reach, length) for length in image.shape[-2:]))(image)
 
 
-def box(size: int) -> Profile:
-    return (1.0,) * size
-
-
-def gaussian(sigma: float, reach: int) -> Profile:
-    return tuple(np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2))
-
-
-@lru_cache(maxsize=128)
-def _moving_mean(profile: Profile, length: int) -> Banded:
-    index = np.arange(length)[:, None] + np.arange(len(profile)) - len(profile) // 2
-    weight = Taps(index, np.array(profile)).within(0, length)
+@lru_cache(maxsize=64)
+def _gaussian(sigma: float, reach: int, length: int) -> Banded:
+    offset = np.arange(-reach, reach + 1)
+    index = np.arange(length)[:, None] + offset
+    weight = Taps(index, np.exp(-0.5 * (offset / sigma) ** 2)).within(0, length)
     return Banded(Taps(index, weight / weight.sum(axis=1, keepdims=True)), length)
 
 
-def smooth(image: np.ndarray, profile: Profile) -> np.ndarray:
-    """The weighted local mean of an image with no NaN, renormalised at its edges."""
-    return Separable(*(_moving_mean(profile, length) for length in image.shape[-2:]))(image)
+def _box_sum(image: np.ndarray, size: int, valid: np.ndarray | bool = True) -> np.ndarray:
+    """The sum over each odd square. Adding shifted flat arrays is several times quicker than
+    `scipy.ndimage`, and rounds alike wherever a tile starts."""
+    *outer, height, width = image.shape
+    reach, shape = size // 2, (*outer, height + size - 1, width + size - 1)
+    flat = np.zeros(prod(shape) + (size - 1) * (shape[-1] + 1), image.dtype)
+    padded = flat[: prod(shape)].reshape(shape)
+    np.copyto(padded[..., reach : reach + height, reach : reach + width], image, where=valid)
+    return _run_sum(_run_sum(flat, size, shape[-1]), size, 1).reshape(shape)[..., :height, :width]
 
 
-def mean_over(valid: np.ndarray, profile: Profile) -> Callable[[np.ndarray], np.ndarray]:
-    """A local mean that counts the `valid` pixels only; NaN where there is none in reach."""
+def _run_sum(flat: np.ndarray, count: int, stride: int) -> np.ndarray:
+    """flat[i] + flat[i + stride] + ..., `count` terms in all, by doubling."""
+    if count == 1:
+        return flat
+    half, shift = _run_sum(flat, count // 2, stride), count // 2 * stride
+    length = len(flat) - (count - 1) * stride
+    total = half[:length] + half[shift : shift + length]
+    if count % 2:
+        total += flat[-length:]
+    return total
+
+
+def mean_over(valid: np.ndarray, size: int) -> Callable[[np.ndarray], np.ndarray]:
+    """A mean over odd squares that counts the `valid` pixels only; NaN where there is none."""
     if valid.all():
-        return lambda image: smooth(image, profile)
-    share = smooth(valid.astype(np.float32), profile)
-    share[share == 0] = np.nan
-    return lambda image: smooth(np.where(valid, image, 0), profile) / share
+        y, x = (1 / _box_sum(np.ones((1, n), np.float32), size)[0] for n in valid.shape[-2:])
+        scale = np.outer(y, x)
+        return lambda image: _box_sum(image, size) * scale
+    count = _box_sum(valid.astype(np.float32), size)
+    count[count == 0] = np.nan
+    return lambda image: _box_sum(image, size, valid) / count
 
 
 def local_mean(image: np.ndarray, size: int) -> np.ndarray:
     """The mean over a square window, which also reaches into the edges of NaN areas."""
-    return mean_over(np.isfinite(image), box(size))(image)
+    return mean_over(np.isfinite(image), size)(image)
 
 
 def fill_edges(image: np.ndarray, reach: int) -> np.ndarray:
@@ -76,7 +93,7 @@ def guided(image: np.ndarray, guide: np.ndarray, size: int, softness: float) -> 
     In each window the image is fitted as a line in the guide. `softness` is the variance of the
     guide below which a window counts as flat. Both inputs are NaN at the same pixels.
     """
-    mean = mean_over(np.isfinite(guide), box(size))
+    mean = mean_over(np.isfinite(guide), size)
     guide_mean, image_mean = mean(guide), mean(image)
     slope = mean(guide * image) - guide_mean * image_mean
     slope /= mean(guide * guide) - guide_mean * guide_mean + softness

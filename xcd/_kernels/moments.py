@@ -76,4 +76,14 @@ def thin_out(count: int, most: int) -> np.ndarray:
 
 
 def weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
-    return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
+    if weights.min() == weights.max():
+        return float(np.quantile(values, share))
+    order = values.argsort()
+    below = weights[order].cumsum()
+    return float(values[order[below.searchsorted(share * below[-1])]])
+
+
+def some_of(mask: np.ndarray, most: int) -> np.ndarray:
+    """The flat indices of at most `most` of a mask's true entries."""
+    index = np.flatnonzero(mask)
+    return index[thin_out(len(index), most)]

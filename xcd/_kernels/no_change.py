@@ -10,7 +10,7 @@ from scipy import special
 
 from xcd._kernels.banded import mix_bands
 from xcd._kernels.filters import detail, dilate, local_mean
-from xcd._kernels.moments import thin_out, weighted_quantile, whitener
+from xcd._kernels.moments import some_of, weighted_quantile, whitener
 from xcd._kernels.regression import (
     Regression,
     best_of_starts,
@@ -61,7 +61,7 @@ def find_no_change(first: np.ndarray, second: np.ndarray, missing: np.ndarray) -
     whole = missing[valid] <= np.median(missing[valid]) + 0.005
     prior = np.minimum(*(_informative(image, valid) for image in details)) * whole
 
-    few = np.flatnonzero(whole)[thin_out(whole.sum(), _CELLS_FOR_THE_SEARCH)]
+    few = some_of(whole, _CELLS_FOR_THE_SEARCH)
     fit = best_of_starts(target[:, few], source[:, few], prior[few], _parts(valid)[few])
     for _ in range(3):
         distance = fit.distance(target, source)
@@ -100,7 +100,7 @@ def _plainly_changed(pooled: np.ndarray, prior: np.ndarray, bands: int) -> float
     On real ground it is about log-normal. Its spread is read off the lower half, which changes
     leave alone, and never taken as narrower than Gaussian noise would make it.
     """
-    few = np.flatnonzero(prior)[thin_out(np.count_nonzero(prior), 4 * _CELLS_FOR_THE_SEARCH)]
+    few = some_of(prior > 0, 4 * _CELLS_FOR_THE_SEARCH)
     pooled, prior = pooled[few].clip(min=1e-2), prior[few]
     freedom = _POOL**2 * bands
     gaussian = special.chdtri(freedom, 1e-6) / special.chdtri(freedom, 0.5)

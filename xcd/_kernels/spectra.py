@@ -14,7 +14,7 @@ def roughness(image: np.ndarray, most: int) -> np.ndarray:
     height, width = (max(size - 2, 0) for size in image.shape[-2:])
     y, x = np.divmod(thin_out(height * width, most), max(width, 1))
     weights = np.outer([1, -2, 1], [1, -2, 1]) / 6
-    return sum(weight * image[:, y + i, x + j] for (i, j), weight in np.ndenumerate(weights))
+    return np.sum([w * image[:, y + i, x + j] for (i, j), w in np.ndenumerate(weights)], axis=0)
 
 
 def noise_variance(moments: Moments, rough: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Check the user's arguments before a pixel is read."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -59,7 +59,7 @@ def check_least_size(min_area: float | None, min_pixels: int | None) -> None:
 def known_from(pair: Pair, **given: Any) -> Known:
     """`given` holds keywords of `calibrate`."""
     fine, coarse = bands_of(pair.fine), bands_of(pair.coarse)
-    checks = {
+    checks: dict[str, Callable[[Any], Any]] = {
         "response": lambda value: resolve_response(value, fine, coarse),
         "psf": psf_from,
         "shift": _shift,

@@ -48,7 +48,7 @@ def compare(
     """
     rule = rule_from(detector, window, pfa, threshold)
     check_least_size(min_area, min_pixels)
-    pair = Pair.of_aligned(*on_one_grid(a, b))
+    pair = Pair.of(a, b, on_one_grid)
     least = least_pixels(pair, min_area, min_pixels)
     score, limit, found = (_auto if detector == "auto" else _classic)(pair, rule)
     attrs = provenance(rule, pair.sources(("a", "b")), min_area=min_area, min_pixels=min_pixels)
@@ -64,7 +64,7 @@ def _auto(pair: Pair, rule: Rule) -> tuple[da.Array, float, dict[str, Any]]:
         fitted = fit_maps(scene, rule, ["hr"])
     shrink = max(round(np.sqrt(bands / 4)), 1)
     score = tiled.run("score", fitted.recipes["hr"], scene, shrink=shrink)
-    return score, fitted.thresholds["hr"], {"warnings": json.dumps(model.warnings)}
+    return score, fitted.thresholds["hr"], {"warnings": json.dumps(pair.warnings + model.warnings)}
 
 
 def _classic(pair: Pair, rule: Rule) -> tuple[da.Array, float, dict[str, Any]]:
@@ -79,7 +79,7 @@ def _classic(pair: Pair, rule: Rule) -> tuple[da.Array, float, dict[str, Any]]:
         sample = sample.with_shared_bands()
     with single_threaded():
         comparison, limit = same_grid.fit(sample, rule)
-    found: dict[str, Any] = {"warnings": "[]"}
+    found: dict[str, Any] = {"warnings": json.dumps(pair.warnings)}
     if comparison.form.correlations is not None:
         found["correlations"] = comparison.form.correlations.tolist()
     return score_tiles(tiled, sample, comparison), limit, found

@@ -84,6 +84,6 @@ def detect(
     attrs |= {
         "model": model.to_json(),
         "calibration": repr(model),
-        "warnings": json.dumps(model.warnings),
+        "warnings": json.dumps(pair.warnings + model.warnings),
     }
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})

@@ -14,7 +14,6 @@ from xcd._engine.fusion import Fusion
 from xcd._errors import InputError
 from xcd._grid.frame import Frame
 from xcd._grid.tiling import split
-from xcd._kernels.banded import per_band
 from xcd._kernels.blas import single_threaded
 from xcd._labelled.calibrate import ModelLike, as_model, scene_of
 from xcd._labelled.image import as_image
@@ -86,7 +85,7 @@ def predict(cube: Any, model: ModelLike) -> tuple[xr.DataArray, xr.DataArray]:
     response = model.gain[:, None] * _response_for(len(cube), model, layout)
     bands = np.flatnonzero(response.any(axis=0))
     fine = project(cube.data, response[:, bands], bands)
-    hr_hat = on_grid_of(cube, fine + per_band(model.offset, fine))
+    hr_hat = on_grid_of(cube, fine + model.offset.astype(fine.dtype)[:, None, None])
 
     whole = frame_between(rulers(cube), layout.coarse)
     if min(whole.ratio) <= 0 or not all(

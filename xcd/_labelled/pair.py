@@ -1,6 +1,7 @@
 """Two labelled images, cut to their common ground."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xcd._engine.sample import Sample
-from xcd._errors import InputError
+from xcd._errors import InputError, noting
 from xcd._grid.frame import Axis, Frame
 from xcd._labelled.align import align
 from xcd._sensors.model import Layout, Ruler
@@ -24,13 +25,12 @@ class Pair:
     coarse: xr.DataArray
     frame: Frame
     rulers: tuple[tuple[Ruler, ...], tuple[Ruler, ...]]
+    warnings: tuple[str, ...]  # from aligning them
 
     @classmethod
-    def of(cls, first: Any, second: Any) -> "Pair":
-        return cls.of_aligned(*align(first, second))
-
-    @classmethod
-    def of_aligned(cls, fine: xr.DataArray, coarse: xr.DataArray) -> "Pair":
+    def of(cls, first: Any, second: Any, aligner: Callable[[Any, Any], Any] = align) -> "Pair":
+        with noting() as notes:
+            fine, coarse = aligner(first, second)
         whole = rulers(fine), rulers(coarse)
         axes = frame_between(*whole)
         if max(axes.ratio) > LARGEST_RATIO:
@@ -51,6 +51,7 @@ class Pair:
             coarse.isel(y=cells[0].slice, x=cells[1].slice),
             Frame(*map(Axis.crop, axes, pixels, cells)),
             (fine_rulers, coarse_rulers),
+            tuple(notes),
         )
 
     def tiled(self, dtype: Any = np.float32) -> TiledPair:

@@ -231,7 +231,7 @@ def _from_fields(fields: dict[str, Any]) -> SensorModel:
     fine, coarse = model.response.shape
     if [arrays[name].shape for name in _ARRAYS[1:]] != [(fine,)] * 3 + [(coarse,)]:
         raise ValueError("its gains, offsets or noises do not match its response")
-    if not all(np.isfinite(values).all() for values in (*arrays.values(), model.shift)):
+    if not np.isfinite(np.hstack([y, x, *(values.ravel() for values in arrays.values())])).all():
         raise ValueError("it holds a value that is not a number")
     if (
         min(model.hr_noise.min(), model.lr_noise.min(), model.subspace, model.blur_width + 1e-9)

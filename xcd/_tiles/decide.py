@@ -5,12 +5,11 @@ from functools import partial
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
 from xcd._kernels import regions
 from xcd._kernels.threshold import NODATA, decide
-from xcd._tiles.patches import map_tiles
+from xcd._tiles.patches import derived, map_tiles
 
 
 def change_mask(name: str, score: da.Array, threshold: float, min_pixels: int = 1) -> da.Array:
@@ -37,8 +36,7 @@ def _without_small_regions(change: da.Array, min_pixels: int) -> da.Array:
             (name, _sieve, TaskRef((pack, i, j)), shape, TaskRef((pick, i, j)), min_pixels),
         ):
             tasks[step, i, j] = Task((step, i, j), function, *arguments)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[change])
-    return da.Array(graph, name, change.chunks, meta=change._meta)
+    return derived(change, name, tasks, change.chunks)
 
 
 def _pack(change: np.ndarray) -> np.ndarray:

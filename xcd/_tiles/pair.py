@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
 import numpy as np
+from dask.base import get_scheduler
+from dask.highlevelgraph import HighLevelGraph
 
 from xcd._engine.sample import Sample, Window, too_little_data
 from xcd._engine.scorer import Recipe, Scene, View, all_bands
@@ -57,7 +59,11 @@ class TiledPair:
                 Patches.of(image).regroup([rows], [columns])
                 for image, (rows, columns) in ((self.fine, pixels), (self.coarse, cells))
             ]
-        read = dask.compute(*pieces, optimize_graph=False)
+        # Culled here, since Dask would first order the graph of the whole scene.
+        keys = [(piece.name, band, 0, 0) for piece in pieces for band in range(piece.numblocks[0])]
+        graph = HighLevelGraph.merge(*(piece.dask for piece in pieces)).cull(set(keys))
+        blocks = iter(get_scheduler(collections=pieces)(graph, keys))
+        read = [np.concatenate(list(islice(blocks, piece.numblocks[0]))) for piece in pieces]
         return list(map(Window, frames, read[::2], read[1::2]))
 
     def run(
@@ -84,7 +90,7 @@ class TiledPair:
                 fine = map_tiles("guide", recipe.keep, fine, chunks=chunks, dtype=dtype)
             inputs.append(Patches.of(fine).regroup(*pixels))
         dtype = dtype if depth else np.dtype(np.float32)
-        chunks = ((depth,), *sizes(*cores)) if depth else sizes(*cores)  # type: ignore[assignment]
+        chunks = ((depth,), *sizes(*cores)) if depth else sizes(*cores)
         task = partial(_compute_tile, recipe.compute, dtype)
         return map_tiles(label, task, *inputs, chunks=chunks, dtype=dtype, places=places)
 
@@ -104,7 +110,7 @@ class TiledPair:
             places=(windows[0], windows[1]),
         )
         rows, columns = tiling.coarse_tiles(self.frame, score.chunks)
-        return Patches(parts, *cells).regroup(rows, columns, np.fmax, np.nan)
+        return Patches(parts, *cells).regroup(rows, columns, combine=np.fmax, empty=np.nan)
 
 
 def _lay_out(

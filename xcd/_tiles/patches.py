@@ -34,7 +34,7 @@ class Patches(NamedTuple):
         return cls(array, spans(array.chunks[-2]), spans(array.chunks[-1]))
 
     def regroup(
-        self, rows: Spans, columns: Spans, combine: np.ufunc = np.add, empty: float = 0
+        self, rows: Spans, columns: Spans, *, combine: np.ufunc = np.add, empty: float = 0
     ) -> da.Array:
         """An array with one block for each window. Where patches overlap, they `combine`."""
         array = self.array
@@ -48,8 +48,13 @@ class Patches(NamedTuple):
                 blocks = [TaskRef((array.name, *outer, y[0], x[0])) for y, x in product(ys, xs)]
                 plan = _Plan(shape, array.dtype, ys, xs, combine, empty)
                 tasks[key] = Task(key, plan, *blocks)
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=[array])
-        return da.Array(graph, name, (*array.chunks[:-2], *sizes(rows, columns)), meta=array._meta)
+        return derived(array, name, tasks, (*array.chunks[:-2], *sizes(rows, columns)))
+
+
+def derived(source: Any, name: str, tasks: Any, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
+    """The array, of the source's type, whose blocks are the `tasks` called `name`."""
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[source])
+    return da.Array(graph, name, chunks, meta=source._meta)
 
 
 def sizes(*axes: Spans) -> tuple[tuple[int, ...], ...]:

@@ -1,11 +1,12 @@
 """The first pass over each input chunk, which leaves only the little that later tasks need."""
 
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import dask.array as da
 import numpy as np
 
-from xcd._grid.frame import Axis, Frame, Span
+from xcd._grid.frame import Axis, Frame
 from xcd._grid.tiling import coarse_tiles, spans
 from xcd._kernels.banded import mix_bands
 from xcd._kernels.blur import Psf, cell_means
@@ -19,7 +20,7 @@ def take_bands(image: da.Array, bands: np.ndarray) -> da.Array:
 
 def project(image: da.Array, matrix: np.ndarray, bands: np.ndarray) -> da.Array:
     """`matrix @ image[bands]`, NaN wherever one of those bands is, however bands are chunked."""
-    total = None
+    parts = []
     for index, chunk in enumerate(spans(image.chunks[0])):
         here = (bands >= chunk.start) & (bands < chunk.stop)
         if here.any():
@@ -30,8 +31,8 @@ def project(image: da.Array, matrix: np.ndarray, bands: np.ndarray) -> da.Array:
                 chunks=((len(matrix),), *image.chunks[1:]),
                 dtype=image.dtype,
             )
-            total = part if total is None else total + part
-    return total
+            parts.append(part)
+    return reduce(add, parts)
 
 
 def _project(matrix: np.ndarray, bands: np.ndarray, block: np.ndarray) -> np.ndarray:
@@ -62,7 +63,7 @@ def _sums(psf: Psf, block: np.ndarray, y: Axis, x: Axis) -> np.ndarray:
 
 def degrade(cube: da.Array, frame: Frame, psf: Psf) -> da.Array:
     """The cube as the coarse sensor sees it: X R."""
-    tiles: list[list[Span]] = coarse_tiles(frame, cube.chunks[1:])
+    tiles = coarse_tiles(frame, cube.chunks[1:])
     groups = []
     for index in range(cube.numblocks[0]):
         sums = blur_sums(cube.blocks[index], frame, psf).regroup(*tiles)
