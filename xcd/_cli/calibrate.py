@@ -8,7 +8,7 @@ import click
 
 import xcd
 from xcd._cli import images, options
-from xcd._cli.job import check_output_file
+from xcd._cli.job import check_output_file, job_options
 from xcd._cli.running import running
 
 
@@ -24,9 +24,7 @@ from xcd._cli.running import running
 @options.numbers_option("--lr-noise", "The coarse image's noise variance: one, or one per band.")
 @click.option("--subspace", type=int, metavar="N", help="The number of spectral components.")
 @click.option("--seed", type=int, help="Chooses the sample of the ground that is fitted.")
-@options.cluster
-@options.storage
-@images.reading_options("hr", "lr")
+@job_options("hr", "lr")
 def command(hr: str, lr: str, output: str | None, overwrite: bool, **keywords: Any) -> None:
     """Estimate how the two sensors relate, and say so in plain words.
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from xcd._cli import images, options
-from xcd._cli.job import run_job
+from xcd._cli import options
+from xcd._cli.job import job_options, run_job
 
 
 @click.command("compare")
@@ -13,9 +13,7 @@ from xcd._cli.job import run_job
 @click.argument("b")
 @options.output("A .zarr store (folder or URL), or a .tif, .gpkg or .geojson file.")
 @options.decision
-@options.cluster
-@options.storage
-@images.reading_options("a", "b")
+@job_options("a", "b")
 def command(a: str, b: str, **keywords: Any) -> None:
     """Map what changed between two images of one resolution.
 

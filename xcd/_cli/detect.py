@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from xcd._cli import images, options
-from xcd._cli.job import is_export, run_job
+from xcd._cli import options
+from xcd._cli.job import is_export, job_options, run_job
 
 
 @click.command("detect")
@@ -21,9 +21,7 @@ from xcd._cli.job import is_export, run_job
 @options.decision
 @options.model
 @options.sensors
-@options.cluster
-@options.storage
-@images.reading_options("hr", "lr")
+@job_options("hr", "lr")
 def command(hr: str, lr: str, **keywords: Any) -> None:
     """Map what changed between a fine image and a coarse one.
 

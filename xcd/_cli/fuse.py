@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from xcd._cli import images, options
-from xcd._cli.job import run_job
+from xcd._cli import options
+from xcd._cli.job import job_options, run_job
 
 
 @click.command("fuse")
@@ -14,9 +14,7 @@ from xcd._cli.job import run_job
 @options.output("A .zarr store (folder or URL).")
 @options.model
 @options.sensors
-@options.cluster
-@options.storage
-@images.reading_options("hr", "lr")
+@job_options("hr", "lr")
 def command(hr: str, lr: str, **keywords: Any) -> None:
     """Write the cube that has HR's pixels and LR's bands.
 

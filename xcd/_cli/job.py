@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import xcd
-from xcd._cli import images
-from xcd._cli.options import given
+from xcd._cli import images, options
 from xcd._cli.running import running
 from xcd._errors import InputError
 
@@ -18,6 +17,11 @@ if TYPE_CHECKING:
     from xcd._files.store_tiles import Written
 
 EXPORTS = (".tif", ".tiff", ".gpkg", ".geojson")
+
+
+def job_options(*names: str) -> options.Decorator:
+    """The options that say where a job runs and how its named images are read."""
+    return options.together(options.cluster, options.storage, images.reading_options(*names))
 
 
 def is_export(output: str) -> bool:
@@ -52,7 +56,7 @@ def run_job(function: str, step_name: str, paths: dict[str, str], keywords: dict
         step("Opening the images")
         pair = images.open_all(paths, keywords, storage_options)
         step("Fitting")
-        result = getattr(xcd, function)(*pair, **given(keywords))
+        result = getattr(xcd, function)(*pair, **options.given(keywords))
         step(step_name)
         written = write_store(result, store, overwrite or exporting)
         if exporting:
@@ -93,7 +97,7 @@ def _export(store: "Folder", output: str, overwrite: bool) -> None:
     try:
         xcd.export(open_result(store.url), output, overwrite=overwrite)
     except (InputError, OSError) as error:
-        raise type(error)(f"{error} (the maps are kept in {store.shown})") from None
+        raise InputError(f"{error} (the maps are kept in {store.shown})") from None
     store.remove()
 
 

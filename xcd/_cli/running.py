@@ -71,11 +71,10 @@ def _cluster(address: str | None, workers: int) -> Iterator["Client"]:
     from dask.system import CPU_COUNT
     from distributed import Client, LocalCluster
 
+    # A failure or a Ctrl-C is reported once, by the command, and not again in Dask's logs.
+    for library in ("distributed", "asyncio"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     with ExitStack() as stack:
-        # A failed task is reported once, by the command, not again in each process's log.
-        logger = logging.getLogger("distributed")
-        stack.callback(logger.setLevel, logger.level)
-        logger.setLevel(logging.CRITICAL)
         if address:
             client = stack.enter_context(_join(address))
             _check_workers(client)
