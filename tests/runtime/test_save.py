@@ -134,6 +134,18 @@ def test_a_store_that_xarray_decoded_saves_with_the_same_mask(path, tmp_path):
     assert_holds(open_result(tmp_path / "copy.zarr"))
 
 
+def test_other_variables_survive_opening_and_saving_again(path, tmp_path):
+    result = lazy_result()["hr"].to_dataset().reset_coords()
+    result["high"] = result["score"] > 0.5
+    result["profile"] = result["score"].max("x")
+    result["label"] = ("kind", ["field", "road"])
+    xcd.save(result, path)
+    xcd.save(open_result(path), tmp_path / "copy.zarr")
+    copy = xr.open_zarr(tmp_path / "copy.zarr", mask_and_scale=False)
+    xr.testing.assert_equal(copy.compute(), result.compute())
+    assert copy["high"].dtype == bool
+
+
 def test_an_inputs_packing_does_not_reach_the_store(path):
     score = lazy_result()["hr/score"].copy()
     score.encoding |= {"dtype": "int16", "scale_factor": 10, "chunks": (3, 3), "_FillValue": 0}

@@ -103,7 +103,7 @@ def _hollow_out(dataset: xr.Dataset, group: str) -> tuple[xr.Dataset, list[Store
         if "GeoTransform" in variable.attrs and _is_stale(variable.attrs["GeoTransform"], dataset):
             del variable.attrs["GeoTransform"]
         is_large = variable.ndim > 1 or (variable.chunks and name in dataset.data_vars)
-        if is_large and variable.size and variable.dtype.kind in "fiu":
+        if is_large and variable.size and variable.dtype.kind in "fiub":
             array, variable = _split(f"{group}/{name}".lstrip("/"), variable)
             arrays.append(array)
         variables[name] = variable if variable.encoding else variable.compute()
@@ -144,7 +144,8 @@ def _split(path: str, variable: xr.Variable) -> tuple[StoredArray, xr.Variable]:
     data = data.rechunk(data.chunksize)
     attrs = dict(variable.attrs)
     encoding = {"_FillValue": attrs.pop("_FillValue")} if "_FillValue" in attrs else {}
-    nodata = np.nan if data.dtype.kind == "f" else np.iinfo(data.dtype).max
+    kind = data.dtype.kind
+    nodata = np.iinfo(data.dtype).max if kind in "iu" else {"f": np.nan, "b": False}[kind]
     array = StoredArray(path, data, _chunk_shape(data), encoding.get("_FillValue", nodata))
     encoding |= {
         "chunks": array.chunk_shape,
