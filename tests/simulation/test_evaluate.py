@@ -134,7 +134,7 @@ def test_a_large_scene_is_summarised_in_bounded_memory(monkeypatch):
 @pytest.mark.parametrize(
     ("truth", "keywords", "message"),
     [
-        (scene()[1] + 1, {}, "values 1, 2; say which.*--changed"),
+        (scene()[1] + 1, {}, "values 1, 2; say which.*changed="),
         (np.arange(1200).reshape(30, 40) % 3, {"changed": 2}, "values 0, 1, 2"),
         (scene()[1], {"changed": 1, "unchanged": [0, 1]}, "share a value"),
         (scene()[1], {"changed": 5, "unchanged": 6}, "no pixel has both"),

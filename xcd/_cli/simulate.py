@@ -86,7 +86,8 @@ def command(
         write_pair(pair, Path(output))
 
     for name, made in (("hr", pair.hr), ("lr", pair.lr)):
-        click.echo("{}.tif: {} bands of {:,} x {:,} pixels.".format(name, *made.shape))
+        bands, height, width = made.shape
+        click.echo(f"{name}.tif: {bands} band{'s' * (bands > 1)} of {height:,} x {width:,} pixels.")
     hr, lr, truth, store = (
         shlex.quote(str(Path(output, file)))
         for file in ("hr.tif", "lr.tif", "truth.tif", "changes.zarr")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-MAX_LEVELS = 2**20
+MAX_LEVELS = 2**18
 _SIGN = np.uint64(1 << 63)
 
 

@@ -70,7 +70,7 @@ def evaluate(
             warn(f"the truth has no {absent} pixel on the map, so this run has no ROC or AUC")
         else:
             raise InputError(
-                "no pixel has both a score and a label; check the truth's nodata value, "
+                "no pixel has both a score and a label; check the truth's place, its nodata value, "
                 "and changed= and unchanged="
             )
         pixels += classes
@@ -101,7 +101,7 @@ def _layers(result: Any, name: str) -> tuple[xr.DataArray, xr.DataArray | None]:
     if isinstance(result, xr.DataTree):
         if result.children and name not in result.children:
             maps = ", ".join(result.children)
-            raise InputError(f"the result has no map {name!r}; pass map= (--map) one of {maps}")
+            raise InputError(f"the result has no map {name!r}; pass map= one of {maps}")
         result = (result.children[name] if result.children else result).to_dataset()
     if isinstance(result, xr.Dataset):
         if "score" in result:

@@ -59,8 +59,8 @@ def _coding(found: list[float], changed: Values, unchanged: Values) -> tuple[Any
             return (rest, unchanged) if changed is None else (changed, rest)
     listed = ", ".join(f"{value:g}" for value in found) + "..." * (len(found) == MOST_VALUES)
     raise InputError(
-        f"the truth holds the values {listed}; say which mean what with changed= and unchanged= "
-        "(--changed, --unchanged), and the rest count as unlabelled"
+        f"the truth holds the values {listed}; say which mean what with changed= and unchanged=, "
+        "and the rest count as unlabelled"
     )
 
 
