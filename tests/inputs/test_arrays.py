@@ -53,6 +53,7 @@ FORMS = {
     "micrometres as the band": PLAIN.assign_coords(
         band=("band", WAVELENGTHS / 1e3, {"units": "um"})
     ),
+    "nanometres as the band": PLAIN.assign_coords(band=WAVELENGTHS.astype(int)),
     "wavelengths in attributes": PLAIN.assign_attrs(wavelength="{0.49, 0.56, 0.665, 0.835, 1.61}"),
     "other names": IMAGE.rename(y="northing", x="easting", band="layer"),
     "dataset": IMAGE.to_dataset().assign(cloud_mask=PLAIN[0]),

@@ -6,7 +6,17 @@ import pytest
 import rasterio
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from input_builders import LEFT, TOP, WAVELENGTHS, assert_image, counts, refusal, strict, write_envi
+from input_builders import (
+    LEFT,
+    TOP,
+    WAVELENGTHS,
+    assert_image,
+    counts,
+    refusal,
+    strict,
+    write_envi,
+    write_raster,
+)
 
 import xcd
 from xcd._files.readers import envi
@@ -65,6 +75,17 @@ def test_a_rotated_grid_agrees_with_gdal(tmp_path):
     image = xcd.open_image(write_envi(tmp_path / "a", VALUES, map_info=place))
     with rasterio.open(tmp_path / "a") as file:
         np.testing.assert_allclose(frame_of(image, "a").transform, file.transform.to_gdal())
+
+
+def test_a_header_beside_a_geotiff_gives_its_wavelengths(tmp_path):
+    write_raster(tmp_path / "b.tif", VALUES)
+    write_envi(tmp_path / "a", VALUES, header="b.hdr", wavelength=WAVELENGTHS, file_type="TIFF")
+    for name in ("b.tif", "b.hdr"):
+        assert_image(xcd.open_image(tmp_path / name), VALUES, wavelengths=WAVELENGTHS)
+
+
+def test_esri_bil_is_not_taken_for_envi(tmp_path):
+    assert_image(xcd.open_image(write_raster(tmp_path / "a.bil", VALUES, driver="EHdr")), VALUES)
 
 
 def test_compressed_data(tmp_path):

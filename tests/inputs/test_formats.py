@@ -5,6 +5,7 @@ import h5py
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import scipy.io
 import xarray as xr
 import zarr
@@ -117,6 +118,22 @@ def test_a_saved_cube_opens_again(tmp_path):
     cube = xcd.open_image(IMAGE.where(IMAGE > 25))
     xcd.save(cube, tmp_path / "cube.zarr")
     assert_image(xcd.open_image(tmp_path / "cube.zarr"), cube.values, wavelengths=WAVELENGTHS)
+
+
+@pytest.mark.parametrize(("driver", "name"), [("netCDF", "a.nc"), ("VRT", "a.vrt")])
+def test_what_gdal_translates_a_geotiff_to(tmp_path, driver, name):
+    values = counts(dtype="uint8")
+    rasterio.shutil.copy(write_raster(tmp_path / "a.tif", values), tmp_path / name, driver=driver)
+    assert_image(xcd.open_image(tmp_path / name).sortby("y", ascending=False), values)
+
+
+def test_a_zarr_store_written_by_gdal(tmp_path):
+    path = write_raster(tmp_path / "a.zarr", VALUES[:1], driver="Zarr")
+    assert_image(xcd.open_image(path), VALUES[:1])
+
+
+def test_an_array_inside_a_store_keeps_its_coordinates(tmp_path):
+    assert_image(xcd.open_image(write_zarr(tmp_path / "a.zarr", IMAGE) / "image"), VALUES)
 
 
 def test_a_bare_zarr_array(tmp_path):

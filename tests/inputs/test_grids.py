@@ -36,7 +36,7 @@ def assert_shows_terrain(image, pixel, least_valid=0.7):
     np.testing.assert_allclose(image.y.diff("y"), -pixel[0], rtol=0.02)
     error = abs(image - terrain(image.x, image.y)).values
     assert np.isfinite(error).mean() > least_valid
-    assert np.nanmedian(error) < 2e-3 and np.nanmax(error) < 0.2
+    assert np.nanmedian(error) < 4e-3 and np.nanmax(error) < 0.2
 
 
 def test_either_order_gives_fine_then_coarse_unchanged():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from affine import Affine
+from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
 from input_builders import (
@@ -14,6 +15,7 @@ from input_builders import (
     write_raster,
     write_zarr,
 )
+from runtime_builders import wait_for
 
 import xcd
 from xcd._labelled import chunking
@@ -82,6 +84,15 @@ def test_zero_fill_is_noticed_whatever_the_chunks(tmp_path, small_chunks, stored
         np.testing.assert_array_equal(
             computed(xcd.open_image(source), "zero fill.*nodata="), expected
         )
+
+
+def test_a_workers_warning_reaches_the_client():
+    image = as_image(np.where(BORDER, 0, counts()), "hr")
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1"}
+    options |= {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with Client(**options), pytest.warns(xcd.InputWarning, match="hr has zero fill") as caught:
+        image.compute()
+        wait_for(lambda: any("zero fill" in str(warning.message) for warning in caught), 10)
 
 
 def test_slicing_bands_later_does_not_change_what_is_fill(tmp_path):

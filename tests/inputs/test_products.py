@@ -133,6 +133,12 @@ def test_unknown_band_files_sort_by_number_but_a_list_keeps_its_order(tmp_path):
     assert_image(xcd.open_image(files), np.concatenate([plane(n, 30) for n in (10, 2, 1)]))
 
 
+def test_files_named_by_colour_are_in_spectral_order(tmp_path):
+    for name in ("nir", "blue", "swir16", "red", "scl"):
+        write_band(tmp_path / f"{name}.tif", 1, 30)
+    assert xcd.open_image(tmp_path).band.values.tolist() == ["blue", "red", "nir", "swir16"]
+
+
 def test_files_that_are_not_one_scene_are_refused(tmp_path):
     first = write_band(tmp_path / "a" / "before.tif", 1, 30)
     moved = write_raster(

@@ -58,7 +58,7 @@ def test_hong_kong_is_brought_onto_one_grid(real_data):
     dates = [xcd.open_image(real_data / f"oscd/hongkong/imgs_{n}", resolution=10) for n in (1, 2)]
     with pytest.warns(xcd.InputWarning, match="resampled"):
         first, second = on_one_grid(*dates)
-    expected = dates[1].rio.reproject_match(first, resampling=rasterio.enums.Resampling.cubic)
+    expected = dates[1].rio.reproject_match(first, resampling=rasterio.enums.Resampling.lanczos)
     assert np.nanmedian(abs(second.values / expected.values - 1)) < 1e-3
 
 

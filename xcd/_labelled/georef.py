@@ -87,6 +87,8 @@ def _crs_attrs(
     stated = next(
         (place[k] for place in (array.attrs, scalars) for k in keys if place.get(k)), None
     )
+    if stated is None and isinstance(array.attrs.get("_CRS"), dict):  # GDAL's Zarr driver
+        stated = array.attrs["_CRS"].get("wkt")
     if stated is None and y in array.coords and str(y).lower() in _LATITUDE:
         stated = "EPSG:4326"
     if stated is None and "grid_mapping_name" not in mapping:

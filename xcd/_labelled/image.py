@@ -13,7 +13,9 @@ import numpy as np
 import xarray as xr
 
 from xcd._errors import InputError
-from xcd._labelled.decode import Decoding, decode
+from xcd._labelled.decode import Decoding
+from xcd._labelled.decode_array import decode_array
+from xcd._labelled.decode_file import decode_file
 from xcd._labelled.fill import Notices, ZeroFill
 from xcd._labelled.missions import wavelengths_from_labels
 from xcd._labelled.raw import Raw, describe_object
@@ -90,8 +92,12 @@ def to_image(
         dtype=np.dtype("f8" if raw.dtype.kind == "f" and raw.dtype.itemsize >= 8 else "f4"),
         zero_fill=None if zero_is_data or zero_is_settled else ZeroFill(cautious, raw.ringing),
         notices=Notices(name),
+        unsigned=raw.dtype.kind == "u",
     )
-    image = _label(decode(raw.pixels, how), raw, chosen)
+    if isinstance(raw.pixels, da.Array):
+        image = _label(decode_array(raw.pixels, how), raw, chosen)
+    else:
+        image = _label(decode_file(raw.pixels, how), raw, chosen)
     image.attrs[READING] = _in_words(how, raw)
     if zero_is_data or (is_declared and cautious):
         image.attrs[_ZERO_IS_DATA] = 1

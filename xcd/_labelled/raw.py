@@ -79,7 +79,12 @@ def describe(
         place = array.dims.index
         pixels = Cube(stored, (None if band is None else place(band), place(y), place(x)))
     ground = xr.Dataset(coords=ground_coords(single, y, x, name))
-    return Raw(pixels, array.dtype, band_table(single, band, name), ground)
+    table, dtype = band_table(single, band, name), array.dtype
+    # Classic NetCDF has no unsigned types, and flags a signed one instead.
+    if dtype.kind == "i" and str(array.attrs.get("_Unsigned")).lower() == "true":
+        dtype = np.dtype(f"u{dtype.itemsize}")
+        table["nodata"] %= 256.0**dtype.itemsize
+    return Raw(pixels, dtype, table, ground)
 
 
 def _lazy_pixels(array: xr.DataArray, dims: Dims) -> da.Array:

@@ -19,6 +19,7 @@ _LENGTH_IN_TEXT = re.compile(rf"(\d+(?:\.\d+)?)\s*{_LENGTH_UNIT}\b", re.IGNORECA
 _NOT_LENGTH = re.compile(r"index|wavenumber|hz|cm-1|cm\^-1|1/cm", re.IGNORECASE)
 _BAND_NAME = re.compile(r"(?:sr_)?b(?:and)?[ _]?0*(\d+a?)", re.IGNORECASE)
 _OPTICAL_NM = (200, 20_000)
+_SHORTEST_LABEL_NM = 350
 _LONGEST_LABEL = 24
 _LONGEST_LIST = 10**6
 
@@ -121,8 +122,12 @@ def _labels(array: xr.DataArray, dim: Hashable | None, count: int) -> np.ndarray
 
 
 def _from_band_labels(array: xr.DataArray, dim: Hashable | None, count: int) -> np.ndarray | None:
-    if dim in array.coords and re.fullmatch(_LENGTH_UNIT, str(array[dim].attrs.get("units"))):
-        return numbers(array[dim].values)
+    if dim in array.coords and array[dim].dtype.kind in "iuf":
+        labels = array[dim].values.astype(float)
+        counting = (np.diff(labels) == 1).all()
+        has_unit = re.fullmatch(_LENGTH_UNIT, str(array[dim].attrs.get("units")))
+        if has_unit or (labels % 1).any() or (labels.min() >= _SHORTEST_LABEL_NM and not counting):
+            return labels
     found = [_LENGTH_IN_TEXT.search(text) for text in _descriptions(array, dim, count)]
     values = [float(match[1]) for match in found if match]
     return np.array(values) if len(values) == count else None

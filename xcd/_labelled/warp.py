@@ -17,7 +17,8 @@ from dask.highlevelgraph import HighLevelGraph
 from xcd._labelled.chunking import plan_chunks
 from xcd._labelled.frame import Frame
 
-_MARGIN = 3  # Source pixels: the cubic kernel's reach, and one for curved edges.
+_LOBES = 3
+_MARGIN = _LOBES + 1  # Source pixels: the kernel's reach, and one for curved edges.
 _AVERAGE_FROM = 1.5
 _MOST_SAMPLES = 16
 
@@ -25,15 +26,17 @@ _MOST_SAMPLES = 16
 def warp(pixels: da.Array, source: Frame, target: Frame, smooth: bool = True) -> da.Array:
     """(band, y, x) pixels on the `target` frame, NaN outside the source.
 
-    Larger target pixels get the mean of what they cover. Others get cubic convolution or, unless
-    `smooth`, the nearest value.
+    Larger target pixels get the mean of what they cover. Others get Lanczos interpolation or,
+    unless `smooth`, the nearest value.
     """
     size = np.nan_to_num(source.pixel_of(target), nan=1)
     samples = np.ceil(size.round(2)).clip(1, _MOST_SAMPLES).astype(int)
-    cubic = smooth and size.max() < _AVERAGE_FROM
-    resampler = _Resampler(source, target, None if cubic else tuple(samples.tolist()))
+    interpolate = smooth and size.max() < _AVERAGE_FROM
+    resampler = _Resampler(source, target, None if interpolate else tuple(samples.tolist()))
     # The plan is for as many bands as a target pixel draws values, to bound a task's memory.
-    depth = max(pixels.chunksize[0], 16) * (1 if cubic else samples.prod())
+    depth = max(pixels.chunksize[0], 128 if interpolate else 16) * (
+        1 if interpolate else samples.prod()
+    )
     chunks = (pixels.chunks[0], *plan_chunks(np.arange(depth), target.shape, (1, 1, 1))[1:])
     source_edges = [np.cumsum((0, *sizes)) for sizes in pixels.chunks[1:]]
     spans = [list(enumerate(pairwise(np.cumsum((0, *sizes)).tolist()))) for sizes in chunks[1:]]
@@ -69,7 +72,7 @@ def _touched(extent: np.ndarray, edges: np.ndarray) -> tuple[dict[int, slice], i
 class _Resampler:
     source: Frame
     target: Frame
-    samples: tuple[int, ...] | None  # Points averaged in a pixel, by axis; None for cubic.
+    samples: tuple[int, ...] | None  # Points averaged in a pixel, by axis; None to interpolate.
 
     def block(
         self,
@@ -89,9 +92,7 @@ class _Resampler:
         y, x = np.where(inside, y - origin[0], 0), np.where(inside, x - origin[1], 0)
         values = _nearest(window, y, x)
         if self.samples is None:
-            # Beside nodata the nearest value stands, so that holes do not grow.
-            smooth = _cubic(window, y.ravel(), x.ravel()).reshape(values.shape)
-            np.copyto(values, smooth, where=~np.isnan(smooth))
+            values = _lanczos(window, y.ravel(), x.ravel(), values)
         values[:, ~inside] = np.nan
         if down * across == 1:
             return values
@@ -104,21 +105,29 @@ def _nearest(window: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     return window.reshape(len(window), -1).take(flat, axis=1)
 
 
-def _cubic(window: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _lanczos(window: np.ndarray, y: np.ndarray, x: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+    """Where the kernel falls on nodata the nearest value stands in, so that holes do not grow."""
     from scipy.sparse import csr_array
 
     bands, height, width = window.shape
     (rows, row_weights), (columns, column_weights) = _taps(y, height), _taps(x, width)
     weights = (row_weights[:, :, None] * column_weights[:, None]).astype(window.dtype)
     places = rows[:, :, None] * width + columns[:, None]
-    starts = np.arange(0, weights.size + 1, 16)
+    starts = np.arange(0, weights.size + 1, weights[0].size)
     matrix = csr_array((weights.ravel(), places.ravel(), starts), (len(y), height * width))
-    return (matrix @ window.reshape(bands, -1).T).T
+
+    def convolve(planes: np.ndarray) -> np.ndarray:
+        return (matrix @ planes.reshape(bands, -1).T).T.reshape(nearest.shape)
+
+    missing = np.isnan(window)
+    if not missing.any():
+        return convolve(window)
+    return convolve(np.where(missing, 0, window)) + convolve(missing) * nearest
 
 
 def _taps(position: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """The four pixels round each position, and their weights under Keys' cubic kernel."""
-    pixels = np.floor(position - 0.5)[:, None] + np.arange(-1, 3)
-    d = np.abs(pixels + 0.5 - position[:, None])
-    weights = np.where(d <= 1, (1.5 * d - 2.5) * d * d + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2)
-    return pixels.clip(0, length - 1).astype(int), weights
+    """The pixels round each position, and their weights."""
+    pixels = np.floor(position - 0.5)[:, None] + np.arange(1 - _LOBES, 1 + _LOBES)
+    distance = pixels + 0.5 - position[:, None]
+    weights = np.sinc(distance) * np.sinc(distance / _LOBES)
+    return pixels.clip(0, length - 1).astype(int), weights / weights.sum(axis=1, keepdims=True)

@@ -20,7 +20,8 @@ from xcd._labelled.spectral import band_key, band_list, band_positions
 
 _RASTER = re.compile(r"\.(tiff?|jp2|img|bsq|bil|bip|dat)$", re.IGNORECASE)
 _BAND = re.compile(
-    r"(?P<scene>.*?)(?<![a-z0-9])(?P<label>b(?:and)?_?\d{1,3}a?)"
+    r"(?P<scene>.*?)(?<![a-z0-9])(?P<label>b(?:and)?_?\d{1,3}a?|"
+    r"coastal|blue|green|red|(?:rededge|nir|swir)\d*)"
     r"(?:_vcid_\d)?(?:_(?P<metres>\d+)m)?\.\w+",
     re.IGNORECASE,
 )
@@ -50,6 +51,8 @@ def recognise(location: Location, siblings: Sequence[str] = ()) -> BandFile:
     if not match:
         return BandFile(location)
     scene, label = match["scene"], match["label"].upper()
+    if not band_key(label)[0].isdigit():
+        return BandFile(location, scene, label.lower())
     found = (bands for name, bands in _MISSIONS.items() if re.search(name, scene, re.IGNORECASE))
     mission = next(found, None)
     if mission is None and not scene and {"B08", "B8A"} & {name[:3].upper() for name in siblings}:

@@ -11,7 +11,7 @@ from xcd._errors import InputError
 from xcd._files.readers.flat import FlatPixels
 from xcd._files.readers.location import Location
 from xcd._labelled.raw import Raw, check_size, describe, placeholder
-from xcd._labelled.spectral import numbers
+from xcd._labelled.spectral import band_table, numbers
 
 MAX_HEADER_BYTES = 16 * 2**20
 
@@ -58,6 +58,25 @@ def data_of(header: Location) -> Location:
     raise InputError(
         f"{header.name} is an ENVI header with no data file beside it, such as {stem} or "
         f"{stem}.img; name the data file itself"
+    )
+
+
+def is_esri(header: Location) -> bool:
+    """ESRI's BIL has a header of the same suffix, which GDAL reads."""
+    return bool(re.search(rb"(?im)^nrows\s+\d", header.head(1024)))
+
+
+def with_spectrum(raw: Raw, header: Location) -> Raw:
+    """ENVI keeps the wavelengths of a GeoTIFF in a header beside it."""
+    if "wavelength" in raw.bands or header.head(4) != b"ENVI":
+        return raw
+    fields, count = parse_header(header.text(MAX_HEADER_BYTES), header.name), raw.pixels.shape[0]
+    if fields.get("bands") != str(count) or "tiff" not in fields.get("file type", "").lower():
+        return raw
+    labels = xr.DataArray(np.empty(count), dims="band", attrs=_band_attrs(fields, count, header))
+    table = band_table(labels, "band", header.name)
+    return raw.with_bands(
+        **{key: table[key] for key in ("wavelength", "fwhm", "good") if key in table}
     )
 
 
@@ -109,7 +128,7 @@ def read_envi(data: Location, header: Location) -> Raw:
     dtype = np.dtype((">" if whole("byte order", 0) else "<") + _TYPES[whole("data type")])
     shape = tuple(sizes[dim] for dim in dims)
     coords = {"spatial_ref": _spatial_ref(fields, header)} if "map info" in fields else {}
-    attrs = band_attrs(fields, sizes["band"], header)
+    attrs = _band_attrs(fields, sizes["band"], header)
     labels = xr.DataArray(placeholder(shape, dtype), coords, dims, attrs=attrs)
     token = data.version() + header.version()
     padded = any(
@@ -134,7 +153,7 @@ def _bad_field(header: Location, key: str, fields: dict[str, str]) -> InputError
     return InputError(f"{header.name} {found}; correct the header")
 
 
-def band_attrs(fields: dict[str, str], count: int, header: Location) -> dict[str, Any]:
+def _band_attrs(fields: dict[str, str], count: int, header: Location) -> dict[str, Any]:
     """What a header says of the bands, under the names that xarray's users know."""
     attrs: dict[str, Any] = {"wavelength_units": fields.get("wavelength units", "")}
     for key in (*_PER_BAND, *_SCALARS):

@@ -39,6 +39,11 @@ def find(
     return name, rasters_among(files, name) if is_product else files
 
 
+def is_zarr(location: Location) -> bool:
+    folder = location.path.rstrip("/")
+    return any(location.at(f"{folder}/{marker}").is_file() for marker in _ZARR_MARKERS)
+
+
 def _expand(location: Location) -> Location | list[Location]:
     fs, path = location.fs, location.path
     is_web = path.startswith(("http://", "https://"))  # A web server calls every page a file.
@@ -47,7 +52,7 @@ def _expand(location: Location) -> Location | list[Location]:
             folder, _, _ = path.rpartition("/")
             return _expand(location.at(f"{escape(folder)}/{product[1]}*" if product[1] else folder))
         return [location]
-    if any(location.at(f"{path.rstrip('/')}/{marker}").is_file() for marker in _ZARR_MARKERS):
+    if is_zarr(location):
         return location
     if not is_web and fs.isdir(path):
         nested = any(

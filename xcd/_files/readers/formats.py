@@ -18,6 +18,7 @@ _READERS = {
     (b"\x93NUMPY",): "arrays.read_npy",
     (b"PK\x03\x04",): "arrays.read_npz",
 }
+_PICTURES = (".bmp", ".gif", ".jpg", ".jpeg")  # A quick look may share a cube's name.
 
 
 def read_file(location: Location, request: Request) -> Raw:
@@ -33,7 +34,11 @@ def _read(location: Location, header: Location | None, request: Request) -> Raw:
     if not start:
         raise InputError(f"{location.name} is empty; copy or download it again")
     reader = next((name for marks, name in _READERS.items() if start.startswith(marks)), None)
-    if reader is None and (header := header or envi.header_of(location)):
+    is_picture = location.filename.lower().endswith(_PICTURES)
+    if location.is_local or not reader:
+        header = header or envi.header_of(location)
+    if header and not (reader or is_picture or envi.is_esri(header)):
         return envi.read_envi(location, header)
     module, _, function = (reader or "gdal.read_gdal").partition(".")
-    return getattr(import_module(f"{__package__}.{module}"), function)(location, request)
+    raw = getattr(import_module(f"{__package__}.{module}"), function)(location, request)
+    return envi.with_spectrum(raw, header) if header and start.startswith((b"II", b"MM")) else raw

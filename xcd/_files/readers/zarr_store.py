@@ -1,6 +1,6 @@
 """Zarr 2 and 3: a dataset as xarray writes it, or a bare array."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,6 +10,7 @@ import zarr
 from xarray.backends import ZarrBackendEntrypoint
 
 from xcd._errors import warn
+from xcd._files.readers.finding import is_zarr
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
 from xcd._files.readers.variables import check_axes, choose_variables
@@ -76,6 +77,9 @@ def read_zarr(location: Location, request: Request) -> Raw:
         return ZarrPixels(location, array, f"{version}{blank_missing}", blank_missing)
 
     if isinstance(root, zarr.Array):
+        group = location.at(location.path.rstrip("/").rpartition("/")[0])
+        if _dimension_names(root) and is_zarr(group):  # Its coordinates are in the group.
+            return read_zarr(group, replace(request, variable=location.filename))
         return describe(_bare(root), location.name, pixels(root), request.band_axis, None)
     arrays = {k: v for k, v in root.members(max_depth=None) if isinstance(v, zarr.Array)}
     shapes = {key: arrays[key].shape for key in sorted(arrays)}
