@@ -1,0 +1,132 @@
+"""Find again the two images that a result was made from."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
+
+import xarray as xr
+
+from xcd._errors import InputError, InputWarning, warn
+from xcd._files.change_map import ChangeMap
+from xcd._files.credentials import without_credentials
+from xcd._files.open import open_image
+from xcd._labelled.align import align, on_one_grid
+from xcd._labelled.frame import Frame, frame_of, same_crs
+from xcd._labelled.image import as_image, with_pixels
+from xcd._labelled.pair import Pair
+from xcd._labelled.warp import warp
+from xcd._sensors.model import SensorModel
+
+_KEYWORDS = ("hr", "lr")
+_READING = ("variable", "bands", "resolution", "nodata", "band_axis")
+_SIDE_FILES = ("mask", "wavelengths")
+
+
+@dataclass
+class Input:
+    """`image` is on an unrotated grid in the map's CRS, or None if it was not found."""
+
+    title: str
+    name: str | None
+    image: xr.DataArray | None = None
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The fine image then the coarse one, or `compare`'s two. `pair` is set if both are there."""
+
+    each: list[Input]
+    pair: Pair | None
+
+
+def find_inputs(
+    found: ChangeMap,
+    model: SensorModel | None,
+    given: tuple[Any, Any],
+    storage_options: Mapping[str, Any] | None,
+) -> Inputs:
+    """An image that was given must be usable. One that was only recorded may be gone."""
+    records = found.record("inputs") or {}
+    compared = "a" in records
+    titles = ("First image", "Second image") if compared else ("Fine image", "Coarse image")
+    each, images = [], []
+    for index, key in enumerate(("a", "b") if compared else _KEYWORDS):
+        record, source = records.get(key) or {}, given[index]
+        own = Input(titles[index], _short_name(source) or _short_name(record.get("source")))
+        each.append(own)
+        try:
+            with _quietly():
+                image = _open(source, record, storage_options)
+            if model and len(image) != (bands := model.response.shape[index]):
+                raise InputError(
+                    f"the {own.title.lower()} had {bands} bands, but {own.name or 'this one'} has "
+                    f"{len(image)}; set {_KEYWORDS[index]}= to the image that was used"
+                )
+            own.image = _on_map(image, own, found.frame)
+            images.append(image)
+        except (InputError, OSError) as error:
+            if source is not None:
+                raise
+            cause = str(error).partition("; ")[0]
+            warn(f"the report lacks the {own.title.lower()} ({cause}); pass {_KEYWORDS[index]}=")
+    if len(images) < 2:
+        return Inputs(each, None)
+    with _quietly():
+        pair = Pair.of(images[0], images[1], on_one_grid if compared else align)
+    for own, image in zip(each, (pair.fine, pair.coarse), strict=True):
+        own.image = _on_map(image, own, found.frame)
+    return Inputs(each, pair)
+
+
+def _quietly() -> warnings.catch_warnings:
+    """What there is to say about reading and aligning the images was said when they were used."""
+    return warnings.catch_warnings(action="ignore", category=InputWarning)
+
+
+def _open(
+    source: Any, record: dict[str, Any], storage_options: Mapping[str, Any] | None
+) -> xr.DataArray:
+    if source is not None and not _short_name(source):
+        return as_image(source)
+    if source is None and "source" not in record:
+        raise InputError("the result does not record a file for it")
+    source = record["source"] if source is None else source
+
+    def read(keys: tuple[str, ...]) -> xr.DataArray:
+        keywords = {key: record[key] for key in keys if key in record}
+        return open_image(source, **keywords, storage_options=storage_options)
+
+    try:
+        return read(_READING + _SIDE_FILES)
+    except (InputError, OSError):
+        if not record.keys() & _SIDE_FILES:
+            raise
+        return read(_READING)  # Its mask or wavelengths have moved; a picture can do without.
+
+
+def _on_map(image: xr.DataArray, own: Input, view: Frame) -> xr.DataArray:
+    name = own.name or f"the {own.title.lower()}"
+    frame = frame_of(image, name)
+    if frame is None:
+        scale = [whole / size for whole, size in zip(view.shape, image.shape[1:], strict=True)]
+        return image.assign_coords(view.window(0, 0, image.shape[1:], scale).coords)
+    if not frame.share_covered_by(view) and not view.share_covered_by(frame):
+        raise InputError(f"{name} does not overlap the map; pass the image that was used")
+    if not frame.rotated and same_crs(frame.crs, view.crs):
+        return image
+    coords = {
+        key: coord for key, coord in image.coords.variables.items() if coord.dims == ("band",)
+    }
+    return with_pixels(warp(image.data, frame, view), coords | view.coords, {})
+
+
+def _short_name(source: Any) -> str | None:
+    """Without its folders, which are no business of the page's readers. None for an array."""
+    paths = source if isinstance(source, list | tuple) else [source]
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        return None
+    name = PurePath(without_credentials(os.fspath(paths[0]))).name or "."
+    return name if len(paths) == 1 else f"{name} and {len(paths) - 1} more"

@@ -1,0 +1,139 @@
+"""The pictures of a report: the whole scene, and a close-up of each of the largest regions."""
+
+import base64
+from dataclasses import dataclass
+from io import BytesIO
+from typing import Any
+
+import dask
+import numpy as np
+import shapely
+from matplotlib.colors import Normalize
+from PIL import Image
+
+from xcd._files.outlines import trace
+from xcd._files.region_table import RegionTable
+from xcd._labelled.frame import Frame
+from xcd._show import colours
+from xcd._show.layers import Layer, layer, map_layer
+from xcd._show.natural import Rendering
+
+_SCENE_SIDE, _CLOSE_UP_SIDE = 1200, 400
+_MARGIN = 1.5  # a close-up's side, in lengths of its region
+_LEAST_CELLS = 10
+_MOST_LOSSLESS_PIXELS = 100_000
+
+
+@dataclass(frozen=True)
+class Picture:
+    """`box` is the left, top, width and height in the view's pixels."""
+
+    url: str
+    box: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class View:
+    """Part of the map. A close-up has its region's `mask`, and its `outline` as an SVG path."""
+
+    frame: Frame
+    images: list[Picture | None]
+    score: Picture
+    change: Picture
+    nodata: Picture
+    mask: Layer | None = None
+    outline: str = ""
+
+
+def draw_views(
+    table: RegionTable, close_ups: int, renderings: list[Rendering | None], aspect: float
+) -> tuple[list[View], Normalize]:
+    """The scene, then the close-ups, all in the scene's colours; and the scale of the scores.
+
+    `aspect` is a map pixel's height over its width on the ground.
+    """
+    found = table.found
+    cell = max((found.frame.pixel_of(own.frame).max() for own in renderings if own), default=1)
+    least = max(_LEAST_CELLS * cell, 24)
+    frames = [_around(table.bounds(i), found.frame, least, aspect) for i in range(close_ups)]
+    wanted = [_layers(table, renderings, found.frame, _SCENE_SIDE, None)]
+    wanted += [_layers(table, renderings, f, _CLOSE_UP_SIDE, i) for i, f in enumerate(frames)]
+    (layers,) = dask.compute(wanted)
+
+    scene_images, scene_map, _ = layers[0]
+    scale = colours.score_scale(scene_map.values[0], found.threshold)
+    stretches = [image and colours.Stretch.of(image.values) for image in scene_images]
+    if renderings[1] and renderings[1].like_first:
+        stretches[1] = stretches[0]
+    views = [
+        _view(frame, own, stretches, scale)
+        for frame, own in zip([found.frame, *frames], layers, strict=True)
+    ]
+    return views, scale
+
+
+def _around(bounds: np.ndarray, frame: Frame, least: float, aspect: float) -> Frame:
+    """A window that is square on the ground, and within the map where it fits."""
+    side = max(_MARGIN * (np.diff(bounds).ravel() * (aspect, 1)).max(), least)
+    side = min(side, (np.multiply(frame.shape, (aspect, 1))).max())
+    shape = np.ceil([side / aspect, side])
+    room = frame.shape - shape
+    corner = np.where(room > 0, (bounds.mean(axis=1) - shape / 2).clip(0, room), room / 2)
+    top, left = corner.round()
+    return frame.window(top, left, shape)
+
+
+def _layers(
+    table: RegionTable,
+    renderings: list[Rendering | None],
+    view: Frame,
+    side: int,
+    region: int | None,
+) -> tuple[Any, ...]:
+    found = table.found
+    images = [own and layer(own.pixels, own.frame, view, side) for own in renderings]
+    mask = None if region is None else layer(table.mask(region)[None], found.frame, view, side)
+    return images, map_layer(found, view, side), mask
+
+
+def _view(
+    frame: Frame,
+    layers: tuple[list[Layer | None], Layer, Layer | None],
+    stretches: list[colours.Stretch],
+    scale: Normalize,
+) -> View:
+    images, scores, mask = layers
+    (score, share), box = scores.values, scores.box(frame)
+    return View(
+        frame,
+        [
+            Picture(_url(stretch.picture(image.values)), image.box(frame)) if image else None
+            for image, stretch in zip(images, stretches, strict=True)
+        ],
+        Picture(_url(colours.score_picture(score, scale)), box),
+        Picture(_url(colours.change_picture(share), exact=True), box),
+        Picture(_url(colours.nodata_picture(share), exact=True), box),
+        mask,
+        _outline(mask, frame) if mask else "",
+    )
+
+
+def _outline(mask: Layer, view: Frame) -> str:
+    left, top, width, _ = mask.box(view)
+    _, polygons = trace((mask.values[0] > 0).astype(np.uint8))
+    rings = (
+        shapely.get_coordinates(ring) * width / mask.frame.shape[1] + (left, top)
+        for ring in shapely.get_rings(polygons)
+    )
+    return "".join("M" + " ".join(f"{x:.0f},{y:.0f}" for x, y in ring) for ring in rings)
+
+
+def _url(rgba: np.ndarray, exact: bool = False) -> str:
+    """Small pictures are shown enlarged, where a lossy codec's faults would pass for detail."""
+    kind = "png" if exact or rgba[..., 0].size <= _MOST_LOSSLESS_PIXELS else "webp"
+    Image.fromarray(rgba).save(file := BytesIO(), kind, quality=88, method=2)
+    return data_url(file.getvalue(), kind)
+
+
+def data_url(content: bytes, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
