@@ -57,6 +57,7 @@ FORMS = {
     "wavelengths in attributes": PLAIN.assign_attrs(wavelength="{0.49, 0.56, 0.665, 0.835, 1.61}"),
     "other names": IMAGE.rename(y="northing", x="easting", band="layer"),
     "dataset": IMAGE.to_dataset().assign(cloud_mask=PLAIN[0]),
+    "list of bands": list(IMAGE),
     "stackstac": like_stackstac(IMAGE),
 }
 
@@ -198,6 +199,10 @@ def test_wavelengths_may_be_given(tmp_path):
     )
     assert "5 bands" in refusal(VALUES, wavelengths=[500, 600])
     assert "does not exist" in refusal(VALUES, wavelengths=tmp_path / "none.txt")
+
+
+def test_a_column_of_widths_may_come_first():
+    assert parse_wavelengths("FWHM,nm\n9.5,490\n8,560\n", "a").tolist() == [[490, 9.5], [560, 8]]
 
 
 def test_a_comma_in_a_list_of_wavelengths_is_never_guessed():

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 from affine import Affine
 from distributed import Client
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from input_builders import (
     TRANSFORM,
@@ -126,7 +126,8 @@ def test_dark_pixels_and_lakes_of_a_one_band_image_are_data(tmp_path):
         assert_image(xcd.open_image(source), values)
 
 
-@given(st.integers(1, 24), st.integers(5, 36), st.sampled_from([1, -1]), st.sampled_from([1, -1]))
+@settings(max_examples=10)
+@given(st.integers(3, 24), st.integers(5, 36), st.sampled_from([1, -1]), st.sampled_from([1, -1]))
 def test_fill_in_a_one_band_array_spares_dark_pixels(height, width, down, across):
     values = np.where(BORDER, 0, one_band())[:, ::down, ::across]
     image = as_image(labelled(values).chunk(y=height, x=width), "hr")

@@ -52,7 +52,7 @@ def test_a_mixed_folder_gives_its_finest_bands_and_says_so(sentinel):
 
 
 def test_a_resolution_may_be_chosen_from_a_folder_glob_or_list(sentinel):
-    for source in (sentinel, sentinel / "*", sorted(sentinel.iterdir(), reverse=True)):
+    for source in (sentinel, sentinel / "*", sentinel.glob("*"), sorted(sentinel.iterdir())[::-1]):
         assert xcd.open_image(source, resolution=20).band.values.tolist() == ["B05", "B8A", "B11"]
     assert "10, 20, 60" in refusal(sentinel, resolution=30)
 
@@ -146,6 +146,9 @@ def test_files_that_are_not_one_scene_are_refused(tmp_path):
     )
     assert "name one file" in refusal(tmp_path / "a")
     assert "different grids" in refusal([first, moved])
+    moved.unlink()
+    (tmp_path / "a" / "date 1").mkdir()
+    assert "date 1" in refusal(tmp_path / "a")
     for date in ("20230601", "20230701"):
         write_band(tmp_path / "b" / f"T33UUU_{date}_B02.tif", 1, 10)
     assert "2 scenes" in refusal(tmp_path / "b")

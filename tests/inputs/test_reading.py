@@ -20,10 +20,11 @@ from input_builders import (
     write_raster,
     write_zarr,
 )
+from zarr import codecs
 
 import xcd
 from xcd._files.readers.gdal import GdalPixels
-from xcd._files.readers.zarr_store import ZarrPixels
+from xcd._files.readers.zarr_pixels import ZarrPixels
 from xcd._labelled.align import align
 from xcd._labelled.chunking import plan_chunks
 
@@ -84,6 +85,31 @@ def test_nothing_is_read_until_computed_and_then_each_pixel_once(
     assert len(image.data.dask) == image.data.npartitions == 4
     assert_image(pickle.loads(pickle.dumps(image)), values)
     assert sum(sizes) == values.size
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"compressors": None},
+        {"compressors": codecs.GzipCodec()},
+        {"compressors": codecs.BloscCodec(shuffle="bitshuffle")},
+        {"compressors": [codecs.ZstdCodec(), codecs.Crc32cCodec()]},
+        {"serializer": codecs.BytesCodec(endian="big")},
+        {"filters": [codecs.TransposeCodec(order=(2, 1, 0))]},
+        {"shards": (6, 20, 16)},
+        {"chunk_key_encoding": {"name": "v2"}},
+        {"zarr_format": 2, "dtype": ">u2"},
+        {"zarr_format": 2, "order": "F"},
+        {"zarr_format": 2, "chunk_key_encoding": {"name": "v2", "separator": "/"}},
+    ],
+)
+def test_every_zarr_encoding_with_a_chunk_unwritten(tmp_path, options):
+    values = counts()
+    values[3:, 10:20, 32:] = 7
+    layout = {"shape": values.shape, "chunks": (3, 10, 8), "dtype": "u2", "fill_value": 7}
+    zarr.create_array(tmp_path / "a.zarr", **layout | options)[:] = values
+    image = xcd.open_image(tmp_path / "a.zarr", bands=[3, 1, 5, 2], band_axis=0)
+    assert_image(image, np.where(values == 7, np.nan, values)[[2, 0, 4, 1]], placed=False)
 
 
 def test_a_huge_scene_has_a_small_graph(tmp_path):

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -75,6 +75,7 @@ def open_image(
     array([[[ 3., 10.],
             [nan,  7.]]], dtype=float32)
     """
+    source = list(source) if isinstance(source, Iterator) else source
     fills = _fill_values(nodata)
     literal = fills is not None and bool(np.isnan(fills).any())
     request = Request(variable, bands, band_axis, literal)

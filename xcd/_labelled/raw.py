@@ -140,7 +140,12 @@ def stack_variables(parts: Mapping[str, Raw], name: str) -> Raw:
 def describe_object(
     source: Any, name: str, variable: Any = None, band_axis: int | None = None
 ) -> Raw:
-    """Understand a DataArray, a Dataset or a bare array."""
+    """Understand a DataArray, a Dataset, a bare array or a list of bands."""
+    if isinstance(source, list | tuple) and source and all(hasattr(v, "shape") for v in source):
+        parts = [describe_object(layer, name, variable, band_axis) for layer in source]
+        if not all(map(parts[0].same_grid, parts)):
+            raise InputError(f"the bands of {name} are on different grids; resample them to one")
+        return stack(parts)
     if isinstance(source, xr.DataTree):
         source = source.to_dataset()
     if isinstance(source, xr.Dataset):
@@ -151,7 +156,8 @@ def describe_object(
     if not isinstance(source, xr.DataArray):
         if not hasattr(source, "shape"):
             raise InputError(
-                f"{name} is a {type(source).__name__}, not an array; open files with xcd.open_image"
+                f"{name} is a {type(source).__name__}, not an array; give a DataArray, such as "
+                "xcd.open_image makes from a path"
             )
         if not isinstance(source, np.ndarray | da.Array):
             source = da.from_array(source)

@@ -55,25 +55,29 @@ def _expand(location: Location) -> Location | list[Location]:
     if is_zarr(location):
         return location
     if not is_web and fs.isdir(path):
-        nested = any(
-            name.rstrip("/").endswith(("GRANULE", "IMG_DATA", "R10m"))
-            for name in fs.ls(path, detail=False)
-        )
-        paths = fs.find(path, maxdepth=_SAFE_DEPTH if nested else 1)
-    elif not is_web and has_magic(path):
-        paths = fs.glob(path)
-    else:
+        return _in_folder(location)
+    if is_web or not has_magic(path):
         raise location.missing()
-    if len(paths) == 1 and not _PRODUCT_METADATA.fullmatch(paths[0].rpartition("/")[2]):
-        return _expand(location.at(paths[0]))
-    if not paths and has_magic(path):
-        raise InputError(f"{location.name} matches no file; check the pattern")
-    files = rasters_among([location.at(path) for path in paths], location.name)
+    matches = [location.at(match) for match in fs.glob(path)]
+    if len(matches) == 1 and not _PRODUCT_METADATA.fullmatch(matches[0].filename):
+        return _expand(matches[0])
+    if not (files := rasters_among(matches, location.name)):
+        raise InputError(f"{location.name} matches no file that is an image; check the pattern")
+    return files
+
+
+def _in_folder(folder: Location) -> list[Location]:
+    entries = folder.fs.ls(folder.path, detail=True)
+    inner = [entry["name"].rstrip("/") for entry in entries if entry["type"] == "directory"]
+    is_safe = any(name.endswith(("GRANULE", "IMG_DATA", "R10m")) for name in inner)
+    paths = folder.fs.find(folder.path, maxdepth=_SAFE_DEPTH if is_safe else 1)
+    files = rasters_among([folder.at(path) for path in paths], folder.name)
     if not files:
-        raise InputError(f"{location.name} holds no image files; check the path, or name one file")
-    if len(files) > 1 and not has_magic(path) and not recognise(files[0]).label:
+        raise InputError(f"{folder.name} holds no image files; check the path, or name one file")
+    if not recognise(files[0]).label and (len(files) > 1 or inner):
+        names = [file.filename for file in files] + [name.rpartition("/")[2] for name in inner]
         raise InputError(
-            f"{location.name} holds {listed([file.filename for file in files], 4)}, which are not "
-            "named as bands; name one file, or stack several with a list or a pattern such as *.tif"
+            f"{folder.name} holds {listed(names, 4)}, which are not named as bands; name one "
+            "file, or stack several with a list or a pattern such as *.tif"
         )
     return files

@@ -49,6 +49,8 @@ class Location:
     @classmethod
     def of(cls, source: Any, storage_options: Mapping[str, Any] | None = None) -> "Location":
         text = os.fsdecode(source)
+        if not text:
+            raise InputError("the path of an input is empty; name a file")
         name = " ".join(without_credentials(text).splitlines())
         if "://" not in text:
             return cls(LocalFileSystem(), address(text), name)

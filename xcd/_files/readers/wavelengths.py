@@ -71,7 +71,9 @@ def parse_wavelengths(text: str, name: str) -> np.ndarray:
     # With one number a line, a comma may be a decimal mark or may part two columns.
     lone = [match for line in text.splitlines() if (match := _LONE_NUMBER.fullmatch(line))]
     sheet = parse_sheet(text, name)
-    table = sheet.values
+    # Widths come last, wherever the file has them.
+    is_width = [bool(re.search("fwhm|width", heading, re.IGNORECASE)) for heading in sheet.headings]
+    table = sheet.values[:, np.argsort(is_width, kind="stable")]
     counts_bands = table[0, 0] in (0, 1) and (np.diff(table[:, 0]) == 1).all()
     if (
         len(lone) == len(table) > 1

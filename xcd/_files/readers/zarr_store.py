@@ -1,10 +1,8 @@
 """Zarr 2 and 3: a dataset as xarray writes it, or a bare array."""
 
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import xarray as xr
 import zarr
 from xarray.backends import ZarrBackendEntrypoint
@@ -14,55 +12,9 @@ from xcd._files.readers.finding import is_zarr
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
 from xcd._files.readers.variables import check_axes, choose_variables
+from xcd._files.readers.zarr_pixels import ZarrPixels
 from xcd._files.store import STATUS
 from xcd._labelled.raw import Raw, describe, describe_dataset, placeholder
-
-
-@dataclass(frozen=True)
-class ZarrPixels:
-    location: Location
-    array: Any
-    token: str
-    blank_missing: bool
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.array.shape
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return self.array.chunks
-
-    def read(self, index: tuple[Any, ...]) -> np.ndarray:
-        with self.location.reading():
-            block = self.array.oindex[index] if list in map(type, index) else self.array[index]
-            return self._blank_missing(block, index) if self.blank_missing else block
-
-    def _blank_missing(self, block: np.ndarray, index: tuple[Any, ...]) -> np.ndarray:
-        """NaN for chunks that were never written, which Zarr gives as its fill value."""
-        fill = self.array.fill_value or 0
-        owners = [
-            np.arange(n)[i] // c for n, i, c in zip(self.shape, index, self.chunks, strict=True)
-        ]
-        starts = [np.flatnonzero(np.diff(owner, prepend=-1)) for owner in owners]
-        spans = [list(pairwise([*s, len(o)])) for s, o in zip(starts, owners, strict=True)]
-        missing = []
-        for place in np.argwhere(block[np.ix_(*starts)] == fill):
-            region = tuple(slice(*span[k]) for span, k in zip(spans, place, strict=True))
-            chunk = tuple(int(owner[r.start]) for owner, r in zip(owners, region, strict=True))
-            if (block[region] == fill).all() and not self._is_stored(chunk):
-                missing.append(region)
-        if missing:
-            block = block.astype(np.result_type(block.dtype, "float32"))
-        for region in missing:
-            block[region] = np.nan
-        return block
-
-    def _is_stored(self, chunk: tuple[int, ...]) -> bool:
-        if self.array.shards:  # Within a shard, a chunk of fill values is as good as missing.
-            return False
-        key = self.array.metadata.encode_chunk_key(chunk)
-        return self.location.at(f"{self.location.path}/{self.array.path}/{key}").is_file()
 
 
 def read_zarr(location: Location, request: Request) -> Raw:
