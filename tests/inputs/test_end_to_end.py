@@ -220,7 +220,7 @@ def test_another_crs_or_a_rotated_grid_finds_the_same_changes(
 
 def test_equal_resolutions_give_a_sensible_map():
     made, truth = planted.changed_pair((100, 120), ratio=1, width=0.3)
-    assert auc(fine_map(made.lr, made.hr), truth) > 0.9
+    assert auc(fine_map(made.lr, made.hr), truth) > 0.97
 
 
 def test_real_pairs_run_as_they_come(real_data):
