@@ -82,7 +82,7 @@ def test_a_warning_is_a_plain_line(monkeypatch):
         (["--psf", "absent.npy"], "absent.npy: No such file"),
         (["--storage-options", "secret=hidden"], "a JSON object"),
         (["--workers", "2", "--scheduler", "tcp://127.0.0.1:1"], "give only one"),
-        (["-o", "map.png"], ".zarr, .tif"),
+        (["-o", "map.png"], ".zarr or .tif"),
         (["-o", "map.tif", "--maps", "hr,lr"], "one map"),
         (["-o", "memory://bucket/map.tif"], "give a local path"),
     ],

@@ -132,6 +132,16 @@ def test_detect_writes_a_geotiff_and_nothing_else(pair, reference):
     assert list(Path().iterdir()) == [Path("changes.tif")]
 
 
+def test_a_failed_export_keeps_the_maps(pair, monkeypatch):
+    def export(*arguments, **keywords):
+        raise OSError("no room")
+
+    monkeypatch.setattr(xcd, "export", export, raising=False)
+    line = refusal("detect", *pair, "-o", "c.gpkg", "--maps", "alr")
+    assert line.endswith("c.gpkg.unfinished.zarr)")
+    assert list(xr.open_datatree("c.gpkg.unfinished.zarr").children) == ["alr"]
+
+
 @pytest.mark.parametrize("name", ["changes.zarr", "changes.gpkg"])
 def test_an_existing_output_is_refused_before_the_inputs_are_read(reference, name):
     shutil.copytree(reference[0], "changes.zarr")

@@ -1,14 +1,13 @@
 """`xcd calibrate`."""
 
 import time
-from pathlib import Path
 from typing import Any
 
 import click
 
 import xcd
 from xcd._cli import images, options
-from xcd._cli.job import check_output_file, job_options
+from xcd._cli.job import job_options
 from xcd._cli.running import running
 
 
@@ -31,15 +30,17 @@ def command(hr: str, lr: str, output: str | None, overwrite: bool, **keywords: A
     Whatever is not given is estimated from the pair.
     """
     started = time.perf_counter()
-    if output is not None:
-        check_output_file(output, overwrite, [hr, lr, *images.side_files(keywords)])
+    from xcd._files.output_file import output_path
+
+    sources = [hr, lr, *images.side_files(keywords)]
+    file = None if output is None else output_path(output, overwrite, sources)
     with running(keywords.pop("scheduler"), keywords.pop("workers")) as step:
         step("Opening the images")
         pair = images.open_all({"hr": hr, "lr": lr}, keywords, keywords.pop("storage_options"))
         step("Fitting")
         model = xcd.calibrate(*pair, **options.given(keywords))
     click.echo(str(model))
-    if output is not None:
-        Path(output).parent.mkdir(parents=True, exist_ok=True)
-        model.save(output, overwrite=overwrite)
+    if file is not None:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        model.save(file, overwrite=overwrite)
         click.echo(f"Wrote {output} in {time.perf_counter() - started:.1f} s.")

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from xcd._cli import options
-from xcd._cli.job import is_export, job_options, run_job
+from xcd._cli.job import job_options, run_job
 
 
 @click.command("detect")
@@ -28,8 +28,4 @@ def command(hr: str, lr: str, **keywords: Any) -> None:
     HR and LR are files, URLs, folders or quoted globs of band files, in either order. If the
     command is interrupted, run it again: it resumes.
     """
-    if is_export(keywords["output"]):
-        keywords["maps"] = keywords["maps"] or ("hr",)
-        if len(keywords["maps"]) > 1:
-            raise click.UsageError("a GIS file holds one map: give --maps one name, or write .zarr")
     run_job("detect", "Detecting changes", {"hr": hr, "lr": lr}, keywords)

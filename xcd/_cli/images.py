@@ -1,6 +1,5 @@
 """`open_image`'s keywords as options, once for each image: --hr-bands, --lr-nodata and so on."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -54,9 +53,3 @@ def open_all(
 def side_files(keywords: dict[str, Any]) -> list[str]:
     """The options' values that may name further inputs."""
     return [value for name, value in given(keywords).items() if name.endswith(_MAY_BE_FILES)]
-
-
-def reads(source: str, file: Path) -> bool:
-    """Whether an existing file is the source, lies in its folder or matches its glob."""
-    path, file = Path(source).expanduser().resolve(), file.resolve()
-    return file.is_relative_to(path) or file.match(str(path))

@@ -16,16 +16,10 @@ if TYPE_CHECKING:
     from xcd._files.store_folder import Folder
     from xcd._files.store_tiles import Written
 
-EXPORTS = (".tif", ".tiff", ".gpkg", ".geojson")
-
 
 def job_options(*names: str) -> options.Decorator:
     """The options that say where a job runs and how its named images are read."""
     return options.together(options.cluster, options.storage, images.reading_options(*names))
-
-
-def is_export(output: str) -> bool:
-    return Path(output).suffix.lower() in EXPORTS
 
 
 def run_job(function: str, step_name: str, paths: dict[str, str], keywords: dict[str, Any]) -> None:
@@ -42,14 +36,15 @@ def run_job(function: str, step_name: str, paths: dict[str, str], keywords: dict
     storage_options = keywords.pop("storage_options")
     sources = [*paths.values(), *images.side_files(keywords)]
     target = Folder(output, storage_options)
-    exporting = is_export(output) and function != "fuse"
+    # A folder called map.png would be a surprise. One called run_0.5 is not.
+    suffix = Path(target.shown).suffix.lower()
+    exporting = suffix[1:2].isalpha() and suffix != ".zarr"
+    if exporting and function == "fuse":
+        raise InputError(f"cannot write {target.shown}: end its name with .zarr")
     if exporting:
-        check_output_file(output, overwrite, sources)
-        # Going through a store computes the scene once, and lets an export resume too.
-        store = target.beside(".unfinished.zarr")
-    else:
-        _check_suffix(target, () if function == "fuse" else EXPORTS)
-        store = target
+        _prepare_export(output, overwrite, sources, keywords)
+    # An export goes through a store, so that it resumes too.
+    store = target.beside(".unfinished.zarr") if exporting else target
     check_target(store, overwrite or exporting, sources)
 
     with running(keywords.pop("scheduler"), keywords.pop("workers")) as step:
@@ -68,27 +63,23 @@ def run_job(function: str, step_name: str, paths: dict[str, str], keywords: dict
 
 
 def check_output_file(output: str, overwrite: bool, sources: list[str]) -> None:
-    """Refuse, before the long work, a file that could not be written after it."""
-    from xcd._files.store_target import OVERWRITE, check_writable
+    from xcd._files.output_file import output_path
 
-    path = Path(output)
-    if "://" in output:
-        raise InputError(f"{output} is a URL, where only a .zarr store can go; give a local path")
-    if path.is_dir():
-        raise InputError(f"{output} is a folder; give the name of a file")
-    if path.exists() and any(images.reads(source, path) for source in sources):
-        raise InputError(f"the output {output} is among the inputs; choose another")
-    if path.exists() and not overwrite:
-        raise InputError(f"{output} already exists; {OVERWRITE}")
-    check_writable(path, output)
+    output_path(output, overwrite, sources)
 
 
-def _check_suffix(target: "Folder", others: tuple[str, ...]) -> None:
-    """A folder called map.png would be a surprise. One called run_0.5 is not."""
-    suffix = Path(target.shown).suffix.lower()
-    if suffix[1:].isalpha() and suffix != ".zarr":
-        choices = ", ".join((".zarr", *others))
-        raise InputError(f"cannot write {target.shown} as {suffix}; end --output with {choices}")
+def _prepare_export(
+    output: str, overwrite: bool, sources: list[str], keywords: dict[str, Any]
+) -> None:
+    """Refuse a file that could not be written after the long work, and ask for one map only."""
+    from xcd._files.export import SUFFIXES
+    from xcd._files.output_file import output_path
+
+    output_path(output, overwrite, sources, (".zarr", *SUFFIXES))
+    if "maps" in keywords:
+        keywords["maps"] = keywords["maps"] or ("hr",)
+        if len(keywords["maps"]) > 1:
+            raise InputError("a GIS file holds one map; give --maps one name, or write a .zarr")
 
 
 def _export(store: "Folder", output: str, overwrite: bool) -> None:

@@ -4,7 +4,6 @@ import re
 import sys
 import warnings
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 import click
@@ -25,7 +24,7 @@ class _Commands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS or not find_spec(f"xcd._cli.{cmd_name}"):
+        if cmd_name not in COMMANDS:
             return None
         return import_module(f"xcd._cli.{cmd_name}").command
 

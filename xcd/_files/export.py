@@ -7,7 +7,7 @@ from typing import Any
 from xcd._errors import InputError, warn
 from xcd._files.change_map import ChangeMap, ResultLike, open_map
 from xcd._files.output_file import drafting, output_path
-from xcd._files.save import _paths_in
+from xcd._files.save import paths_in
 
 SUFFIXES = (".tif", ".tiff", ".gpkg", ".geojson")
 
@@ -51,7 +51,7 @@ def export(
     [array([200., 100.])]
     """
     found = open_map(result, map, storage_options)
-    file = output_path(path, overwrite, _paths_in(found.record("inputs")), SUFFIXES)
+    file = output_path(path, overwrite, paths_in(found.record("inputs")), SUFFIXES)
     suffix = file.suffix.lower()
     if suffix in (".tif", ".tiff"):
         from xcd._files.geotiff import write_geotiff as write

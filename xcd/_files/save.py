@@ -90,19 +90,20 @@ def _inputs(result: Result, groups: dict[str, xr.Dataset]) -> Iterator[str]:
     """The paths that a result says it was computed from."""
     variables = [variable for group in groups.values() for variable in group.data_vars.values()]
     for holder in (result, *variables):
-        yield from _paths_in(holder.encoding.get("source"))
+        yield from paths_in(holder.encoding.get("source"))
         for name in ("inputs", "source"):
-            yield from _paths_in(holder.attrs.get(name))
+            yield from paths_in(holder.attrs.get(name))
 
 
-def _paths_in(record: object) -> Iterator[str]:
+def paths_in(record: object) -> Iterator[str]:
+    """The paths in an `inputs` or `source` attribute, whether parsed or still JSON text."""
     if isinstance(record, dict):
         record = [record.get(key) for key in ("hr", "lr", "a", "b", "source", "mask")]
     if isinstance(record, list):
         for item in record:
-            yield from _paths_in(item)
+            yield from paths_in(item)
     elif isinstance(record, str) and record:
         try:
-            yield from _paths_in(json.loads(record))
+            yield from paths_in(json.loads(record))
         except ValueError:
             yield record
