@@ -10,6 +10,7 @@ whole. --steps adds the default detector with each of its steps left out in turn
 import argparse
 import warnings
 from contextlib import nullcontext
+from dataclasses import astuple
 from itertools import cycle
 from pathlib import Path
 from unittest import mock
@@ -21,12 +22,20 @@ from sklearn.metrics import f1_score, roc_auc_score
 
 import xcd
 from xcd._engine import auto
-from xcd._kernels import discrepancy
+from xcd._kernels import discrepancy, regression
+from xcd._kernels.regression import Misfit
 from xcd._labelled.image import bands_of
 from xcd._sensors.response import response_from_wavelengths
 
 PFA = 0.01
-STEPS = ("without_drift", "unblur", "favour_contrast", "follow_edges", "trim_skirts")
+STEPS = (
+    "without_drift",
+    "unblur",
+    "favour_breadth",
+    "favour_contrast",
+    "follow_edges",
+    "trim_skirts",
+)
 
 
 def fine_map(maps):
@@ -71,14 +80,14 @@ def variants():
     """The default detector, each time with one part disabled."""
     for step in STEPS:
         yield f"no `{step}`", mock.patch.object(discrepancy, step, lambda first, *_: first)
-    yield "no shrinkage", mock.patch.object(auto, "_SHRINKAGE", 0)
-    fit, scales = auto._whitened_fit, cycle([np.sqrt(2), 0])
+    yield "no shrinkage", mock.patch.object(regression, "_SHRINKAGE", 0)
+    scales = cycle([np.sqrt(2), 0])
 
-    def forward_only(target, source, weights):
-        regression, whiten = fit(target, source, weights)
-        return regression, whiten * next(scales)
+    def forward_only(*arguments):
+        scale = next(scales)
+        return Misfit(*(scale * part for part in astuple(Misfit.fit(*arguments))))
 
-    yield "no backward fit", mock.patch.object(auto, "_whitened_fit", forward_only)
+    yield "no backward fit", mock.patch.object(auto, "Misfit", mock.Mock(fit=forward_only))
 
 
 def measure(method, folder):

@@ -10,6 +10,7 @@ from sklearn.metrics import roc_auc_score
 import xcd
 from xcd._engine.maps import DETECTORS, MAPS
 from xcd._grid import tiling
+from xcd._kernels import discrepancy
 
 
 @pytest.fixture(scope="module")
@@ -146,6 +147,39 @@ def test_land_is_not_taken_for_change_beside_a_wide_calm_sea():
     seasons = 1 + 0.2 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=sea.shape), 2)
     made = planted.pair(before, np.where(sea, before, before * seasons), noise=0.0005)
     assert (xcd.detect(made.hr, made.lr)["hr"]["change"].values[~sea] == 1).mean() < 0.1
+
+
+def test_haze_that_varies_across_the_scene_does_not_hide_faint_changes(monkeypatch):
+    before, truth = planted.ground((400, 400)), planted.patches((400, 400), 0.02)
+    haze = 0.006 * np.sin(np.arange(400) / 60)
+    made = planted.pair(before, before + haze + 0.008 * truth, kind="pan")
+
+    def auc():
+        score = xcd.detect(made.hr, made.lr)["hr"]["score"].values
+        return roc_auc_score(truth.ravel(), score.ravel())
+
+    with_the_step = auc()
+    monkeypatch.setattr(discrepancy, "without_drift", lambda residual: residual)
+    print(with_the_step, auc())
+    assert with_the_step > max(auc() + 0.05, 0.9)
+
+
+def test_a_large_change_in_a_small_even_scene_is_not_absorbed(real_data):
+    cube = xcd.open_image(real_data / "pavia_u/UPavia_Subset.mat")[:93]
+    made = xcd.simulate(cube, regions=1, size=58, rule="zero", snr=30, seed=0)
+    change = xcd.detect(made.hr, made.lr)["hr"]["change"].values
+    assert change[made.truth.values == 1].mean() > 0.9
+
+
+@pytest.mark.parametrize("bands", [[0, 1, 2, 3], [2]])
+def test_a_burn_is_found_beside_real_seasons(real_data, bands):
+    before, after = (
+        xcd.open_image(path).load() for path in sorted((real_data / "nanjing").glob("*Nanjing"))
+    )
+    haze = after.quantile(0.002, ("y", "x")).drop_vars("quantile") * 0.85
+    after[:, :240] = haze + 0.3 * (after[:, :240] - haze)
+    maps = xcd.detect(before[bands], after.coarsen(y=5, x=5).mean())
+    assert maps["hr"]["change"].values[:240].mean() > 0.9
 
 
 def test_auto_shows_no_cell_grid():

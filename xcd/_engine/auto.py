@@ -11,11 +11,9 @@ from xcd._kernels import discrepancy
 from xcd._kernels.banded import mix_bands, per_band
 from xcd._kernels.blur import Psf, cell_means
 from xcd._kernels.filters import fill_edges
-from xcd._kernels.moments import whitener
 from xcd._kernels.no_change import trust
-from xcd._kernels.regression import Regression, typical_scale
+from xcd._kernels.regression import Misfit
 
-_SHRINKAGE = 0.3
 _FILL_REACH = 2
 _CALM_SHARE = 0.8
 
@@ -40,18 +38,16 @@ class Auto:
         weights, fine = scene.no_change.weights[used], scene.blurred.fine[:, used]
         components = mix_bands(scene.basis.T, scene.sample.coarse)[:, used]
         matching = mix_bands(scene.response, scene.sample.coarse)[:, used]
-        forward, forward_white = _whitened_fit(fine, components, weights)
-        backward, backward_white = _whitened_fit(matching, fine, weights)
+        forward = Misfit.fit(fine, components, weights)
+        backward = Misfit.fit(matching, fine, weights)
         moments, frame = scene.sample.fine_moments, scene.blurred.frames[0]
         guide = _leading_component(moments.covariance)
         auto = cls(
-            of_fine=np.vstack([forward_white, -backward_white @ backward.matrix]),
+            of_fine=np.vstack([forward.of_target, backward.of_source]),
             of_coarse=np.vstack(
-                [-forward_white @ forward.matrix @ scene.basis.T, backward_white @ scene.response]
+                [forward.of_source @ scene.basis.T, backward.of_target @ scene.response]
             ),
-            intercept=-np.hstack(
-                [forward_white @ forward.intercept, backward_white @ backward.intercept]
-            ),
+            intercept=np.hstack([forward.intercept, backward.intercept]),
             texture=scene.no_change.texture,
             leak=(_leak(scene.psf, frame, 0), _leak(scene.psf, frame, 1)),
             guide_weights=guide,
@@ -79,9 +75,9 @@ class Auto:
         residual = mix_bands(self.of_fine, cell_means(view.sums)) + view.coarse
         residual += per_band(self.intercept, residual)
         residual *= trust(1 - view.sums[-1], self.texture)
-        return discrepancy.magnitude(
-            discrepancy.unblur(discrepancy.without_drift(residual), self.leak)
-        )
+        residual = discrepancy.without_drift(residual)
+        score = discrepancy.magnitude(discrepancy.unblur(residual, self.leak))
+        return discrepancy.favour_breadth(score, residual)
 
     def fine_score(self, view: View) -> np.ndarray:
         coarse = fill_edges(self.coarse_score(view), _FILL_REACH)
@@ -92,16 +88,6 @@ class Auto:
         score = discrepancy.favour_contrast(score, guide, self.ratio)
         score = discrepancy.follow_edges(score, guide, self.ratio)
         return discrepancy.trim_skirts(score, peak, plateau, self.calm)
-
-
-def _whitened_fit(
-    target: np.ndarray, source: np.ndarray, weights: np.ndarray
-) -> tuple[Regression, np.ndarray]:
-    fit = Regression.fit(target, source, weights)
-    # Unshrunk, the directions in which the bands barely differ would count for too much.
-    whiten = whitener(fit.covariance + _SHRINKAGE * np.diag(np.diag(fit.covariance)))
-    distance = np.square(mix_bands(whiten, fit.residual(target, source))).sum(axis=0)
-    return fit, whiten / np.sqrt(max(typical_scale(distance, weights, len(whiten)), 0.3))
 
 
 def _leading_component(covariance: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from xcd._kernels.banded import mix_bands
 from xcd._kernels.detectors import FITS, Quadratic
 from xcd._kernels.moments import finite_samples
 from xcd._kernels.no_change import NoChange, find_no_change
+from xcd._kernels.regression import Regression
 from xcd._kernels.spectra import principal_directions
 
 _BANDS_TO_FIND_CHANGE = 8
@@ -57,12 +58,13 @@ def _unchanged(sample: Sample, scores: np.ndarray, window: int) -> np.ndarray:
 
 
 def _no_change(sample: Sample) -> NoChange:
-    first = principal_directions(sample.fine_moments, _BANDS_TO_FIND_CHANGE)
-    second = first
-    if not np.array_equal(sample.fine_bands, sample.coarse_bands):
-        second = principal_directions(sample.coarse_moments, _BANDS_TO_FIND_CHANGE)
-    return find_no_change(
-        mix_bands(first.T, np.stack(sample.fine, axis=1)),
-        mix_bands(second.T, sample.coarse),
-        missing=np.zeros(sample.coarse.shape[1:]),
-    )
+    basis = principal_directions(sample.fine_moments, _BANDS_TO_FIND_CHANGE)
+    first = mix_bands(basis.T, np.stack(sample.fine, axis=1))
+    if np.array_equal(sample.fine_bands, sample.coarse_bands):
+        matching = basis.T
+    else:
+        target, source = np.split(
+            finite_samples(np.concatenate([first, sample.coarse])), [len(first)]
+        )
+        matching = Regression.fit(target, source, np.ones(target.shape[1])).matrix
+    return find_no_change(first, mix_bands(matching, sample.coarse), np.zeros(first.shape[1:]))

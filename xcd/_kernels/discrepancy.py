@@ -6,14 +6,16 @@ from xcd._kernels.filters import extreme, gaussian_mean, guided, local_mean, mea
 
 # In cells.
 _DRIFT_SIGMA, _DRIFT_REACH = 5, 10
+_BREADTH_REACH = 6
 _PEAK_REACH, _PLATEAU_REACH = 2, 4
-CELL_REACH = _DRIFT_REACH + 2
+CELL_REACH = 1 + _DRIFT_REACH + _BREADTH_REACH
 SKIRT_REACH = _PLATEAU_REACH + 1
 # Windows on the fine grid: so many cells, but at least so many pixels.
 _DETAIL, _POOL, _SURROUNDINGS, _EDGE_FILTER = (1.0, 3), (0.6, 3), (1.8, 5), (1.4, 5)
 
 _SUSPECT = 4.0  # the pooled squared discrepancy at which a cell's say in the drift is halved
 _UNBLUR = 1.5  # more than the first-order 1, since the interpolation that follows blurs again
+_BREADTH_GAIN = 3
 _FLAT = 0.05  # in the guide's units, whose variance is 1
 _OUTLINE = 0.3  # of the peak
 
@@ -48,6 +50,13 @@ def unblur(residual: np.ndarray, leak: tuple[float, float]) -> np.ndarray:
         along[..., 1:] += step
         residual = np.moveaxis(along, -1, axis)
     return residual
+
+
+def favour_breadth(score: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """Raise the score where a whole area leans the same way, as under a flood or a burn."""
+    direction = residual / np.sqrt(1 + magnitude(residual) ** 2)
+    accord = magnitude(mean_over(np.isfinite(score), 2 * _BREADTH_REACH + 1)(direction))
+    return score * (1 + _BREADTH_GAIN * accord**4)
 
 
 def _windows(ratio: float) -> list[int]:

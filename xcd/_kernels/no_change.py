@@ -9,18 +9,22 @@ import numpy as np
 from scipy import special
 
 from xcd._kernels.banded import mix_bands
-from xcd._kernels.filters import detail, dilate, local_mean
-from xcd._kernels.moments import some_of, weighted_quantile, whitener
+from xcd._kernels.filters import detail, dilate, local_mean, mean_over
+from xcd._kernels.moments import Moments, some_of, weighted_quantile, whitener
 from xcd._kernels.regression import (
-    Regression,
-    best_of_starts,
+    Consensus,
+    Misfit,
+    Pair,
     inlier_weights,
-    typical_scale,
 )
 
-_CELLS_FOR_THE_SEARCH = 2500
+_CELLS_FOR_THE_SEARCH = 1500
 _POOL = 3
-_SIGMAS = 3
+_AREA = 9
+_ROUNDS = 3
+_CELLS_FOR_AREAS = 2000
+_RARE = 20  # a squared Mahalanobis distance
+_SIGMAS = 2.5
 
 
 @dataclass(frozen=True)
@@ -49,34 +53,75 @@ def trust(missing: np.ndarray, texture: float) -> np.ndarray:
 
 
 def find_no_change(first: np.ndarray, second: np.ndarray, missing: np.ndarray) -> NoChange:
-    """Fit one image on the other's matching bands, and mark where the fit fails over an area."""
+    """Fit two images of matching bands on each other, and mark where that fails over an area."""
     valid = np.isfinite(first).all(axis=0) & np.isfinite(second).all(axis=0)
     first, second = (np.where(valid, image, np.nan) for image in (first, second))
-    target, source, bands = (
-        first[:, valid].astype(float),
-        second[:, valid].astype(float),
-        len(first),
-    )
-    details = detail(first), detail(second)
+    cells, details = _at(valid, first, second), (detail(first), detail(second))
     whole = missing[valid] <= np.median(missing[valid]) + 0.005
     prior = np.minimum(*(_informative(image, valid) for image in details)) * whole
+    start, weights = _first_verdict(first, second, valid, prior)
+    prior_of_calm = prior * start
 
-    few = some_of(whole, _CELLS_FOR_THE_SEARCH)
-    fit = best_of_starts(target[:, few], source[:, few], prior[few], _parts(valid)[few])
-    for _ in range(3):
-        distance = fit.distance(target, source)
-        scale = typical_scale(distance, prior, bands)
-        white = mix_bands(whitener(fit.covariance), details[0][:, valid].astype(float))
-        texture = float(np.square(white).sum(axis=0).mean() / scale)
-        pooled = np.full(valid.shape, np.nan)
-        pooled[valid] = distance / scale * trust(missing[valid], texture) ** 2
-        pooled = local_mean(pooled, _POOL)
-        changed = valid & (pooled > _plainly_changed(pooled[valid], prior, bands))
-        weights = inlier_weights(distance, prior * ~changed[valid], bands)
-        fit = Regression.fit(target, source, weights)
+    residual = np.full((2 * len(first), *valid.shape), np.nan, np.float32)
+    for _ in range(_ROUNDS):
+        forward, backward = Misfit.fit(*cells, weights), Misfit.fit(*cells[::-1], weights)
+        steps = mix_bands(forward.of_target, details[0][:, valid].astype(float))
+        texture = float(np.square(steps).mean())
+        misfit = np.vstack([forward(*cells), backward(*cells[::-1])])
+        misfit *= trust(missing[valid], texture) * _familiar(cells, weights)
+        residual[:, valid] = misfit
+        changed = valid & _plainly_changed(residual, valid, prior)
+        changed[valid] |= start < 0.02
+        calm = prior_of_calm * ~changed[valid]
+        calm = calm if calm.sum() > prior.sum() / 5 else prior
+        weights = inlier_weights(np.square(misfit).sum(axis=0) / 2, calm, len(first))
     on_grid = np.zeros(valid.shape)
     on_grid[valid] = weights
     return NoChange(valid, changed, on_grid, texture)
+
+
+def _at(cells: np.ndarray, *images: np.ndarray) -> Pair:
+    return tuple(image[:, cells].astype(float) for image in images)
+
+
+def _first_verdict(
+    first: np.ndarray, second: np.ndarray, valid: np.ndarray, prior: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far each cell's area can be taken for unchanged, and weights for a first fit.
+
+    Averages over areas show a large faint change that single cells hide. But they also smear a
+    strong one over a small scene, and then the cells themselves reach a far tighter fit.
+    """
+    few = some_of(prior > 0, _CELLS_FOR_THE_SEARCH)
+    parts, cells = _parts(valid)[few], _at(valid, first, second)
+    areas = _at(valid, *map(mean_over(valid, _AREA), (first, second)))
+    by_cell = Consensus.search(_at(few, *cells), prior[few], parts)
+    calm = Consensus.search(_at(few, *areas), prior[few], parts).inliers(areas)
+    by_area = Consensus.settle(_at(few, *cells), prior[few], (prior * calm)[few], rounds=1)
+    if by_cell.spread() < by_area.spread() - np.log(2) or valid.sum() < _CELLS_FOR_AREAS:
+        return np.ones(len(prior)), prior * by_cell.inliers(cells)
+    return calm, prior * calm * by_area.inliers(cells)
+
+
+def _familiar(cells: Pair, weights: np.ndarray) -> np.ndarray:
+    """Below one where both images hold something rare, of which the fit knows little."""
+    rarity = []
+    for image in cells:
+        moments = Moments.of(image, weights)
+        white = whitener(moments.covariance) @ (image - moments.mean[:, None])
+        rarity.append(np.square(white).sum(axis=0))
+    return 1 / np.sqrt(1 + np.minimum(*rarity) / _RARE)
+
+
+def _plainly_changed(residual: np.ndarray, valid: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Where the residual is large over a few cells, or leans one way over many."""
+    bands = len(residual) // 2
+    large = mean_over(valid, _POOL)(np.square(residual).sum(axis=0) / 2)
+    leaning = np.square(mean_over(valid, _AREA)(residual)).sum(axis=0) / 2
+    limit = _pooled_limit(large[valid], prior, bands)
+    changed = (large > limit) | (leaning > special.chdtri(bands, 1e-3))
+    # What holds for most of the scene is its norm, whatever it looks like.
+    return changed if np.average(changed[valid], weights=prior) < 0.6 else large > limit
 
 
 def _informative(details: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -94,13 +139,13 @@ def _parts(valid: np.ndarray) -> np.ndarray:
     return window if windows > 1 else 4 * row // height * 4 + 4 * column // width
 
 
-def _plainly_changed(pooled: np.ndarray, prior: np.ndarray, bands: int) -> float:
+def _pooled_limit(pooled: np.ndarray, prior: np.ndarray, bands: int) -> float:
     """The pooled distance that unchanged ground does not reach.
 
     On real ground it is about log-normal. Its spread is read off the lower half, which changes
     leave alone, and never taken as narrower than Gaussian noise would make it.
     """
-    few = some_of(prior > 0, 4 * _CELLS_FOR_THE_SEARCH)
+    few = some_of(prior > 0, 8 * _CELLS_FOR_THE_SEARCH)
     pooled, prior = pooled[few].clip(min=1e-2), prior[few]
     freedom = _POOL**2 * bands
     gaussian = special.chdtri(freedom, 1e-6) / special.chdtri(freedom, 0.5)

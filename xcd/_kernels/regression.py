@@ -10,6 +10,9 @@ from xcd._kernels.moments import Moments, weighted_quantile, whitener
 
 # No two sensors agree to better than this share of a band's deviation; only a simulation does.
 _FINEST_AGREEMENT = 1e-3
+_SHRINKAGE = 0.3
+
+Pair = tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True)
@@ -21,14 +24,19 @@ class Regression:
     covariance: np.ndarray
 
     @classmethod
-    def fit(cls, target: np.ndarray, source: np.ndarray, weights: np.ndarray) -> "Regression":
+    def fit(
+        cls, target: np.ndarray, source: np.ndarray, weights: np.ndarray, band_by_band: bool = False
+    ) -> "Regression":
         n, moments = len(target), Moments.of(np.concatenate([target, source]), weights)
         joint = moments.covariance
-        whiten = whitener(joint[n:, n:])
-        explained = joint[:n, n:] @ whiten.T
-        matrix = explained @ whiten
+        if band_by_band:
+            matrix = np.diag(np.diag(joint, n) / (np.diag(joint)[n:] + 1e-300))
+        else:
+            whiten = whitener(joint[n:, n:])
+            matrix = joint[:n, n:] @ whiten.T @ whiten
+        residual = np.hstack([np.eye(n), -matrix])
         floor = _FINEST_AGREEMENT**2 * np.diag(joint)[:n] + 1e-12 * moments.mean[:n] ** 2 + 1e-60
-        covariance = joint[:n, :n] - explained @ explained.T + np.diag(floor)
+        covariance = residual @ joint @ residual.T + np.diag(floor)
         return cls(matrix, moments.mean[:n] - matrix @ moments.mean[n:], covariance)
 
     def residual(self, target: np.ndarray, source: np.ndarray) -> np.ndarray:
@@ -40,6 +48,28 @@ class Regression:
         return np.einsum("i...,i...->...", white, white)
 
 
+@dataclass(frozen=True)
+class Misfit:
+    """A regression's residual as an affine map, scaled to about one per band under no change."""
+
+    of_target: np.ndarray
+    of_source: np.ndarray
+    intercept: np.ndarray
+
+    @classmethod
+    def fit(cls, target: np.ndarray, source: np.ndarray, weights: np.ndarray) -> "Misfit":
+        fit = Regression.fit(target, source, weights)
+        # Unshrunk, the directions in which the bands barely differ would count for too much.
+        whiten = whitener(fit.covariance + _SHRINKAGE * np.diag(np.diag(fit.covariance)))
+        distance = np.square(mix_bands(whiten, fit.residual(target, source))).sum(axis=0)
+        whiten /= np.sqrt(max(typical_scale(distance, weights, len(whiten)), 0.1))
+        return cls(whiten, -whiten @ fit.matrix, -whiten @ fit.intercept)
+
+    def __call__(self, target: np.ndarray, source: np.ndarray) -> np.ndarray:
+        linear = mix_bands(self.of_target, target) + mix_bands(self.of_source, source)
+        return linear + per_band(self.intercept, linear)
+
+
 def typical_scale(distance: np.ndarray, prior: np.ndarray, bands: int) -> float:
     """The factor between `distance` and a χ² variable with the same median."""
     return max(weighted_quantile(distance, prior, 0.5) / special.chdtri(bands, 0.5), 1e-2)
@@ -49,8 +79,12 @@ def inlier_weights(
     distance: np.ndarray, prior: np.ndarray, bands: int, leeway: float = 1
 ) -> np.ndarray:
     """Weights that halve where 5% of Gaussian residuals remain, and then fall to nothing."""
-    half = leeway * typical_scale(distance, prior, bands) * special.chdtri(bands, 0.05)
-    return prior / (1 + (distance / half).clip(max=1e6) ** 3)
+    return prior * _taper(distance / leeway / typical_scale(distance, prior, bands), bands)
+
+
+def _taper(distance: np.ndarray, bands: int) -> np.ndarray:
+    excess = np.minimum(distance / special.chdtri(bands, 0.05), 1e6)
+    return 1 / (1 + excess * excess * excess)
 
 
 def reweight(
@@ -63,20 +97,41 @@ def reweight(
     return fit, weights
 
 
-def best_of_starts(
-    target: np.ndarray, source: np.ndarray, prior: np.ndarray, parts: np.ndarray
-) -> Regression:
-    """The tightest fit reached from the whole sample or from one of its `parts` (a label each).
+@dataclass(frozen=True)
+class Consensus:
+    """Two images of matching bands, each fitted on the other by a gain and an offset per band.
 
-    A large change can capture a fit that starts from everything, but it leaves some part alone.
+    A freer fit, or one made one way only, can bend round a flood and still look tight.
     """
 
-    def spread(fit: Regression) -> float:
-        scale = typical_scale(fit.distance(target, source), prior, len(target))
-        return np.linalg.slogdet(fit.covariance * scale)[1]
+    fits: tuple[Regression, ...]
+    scales: tuple[float, ...]
 
-    labels, sizes = np.unique(parts, return_counts=True)
-    starts = [prior, *(prior * (parts == label) for label in labels[sizes > 4 * len(source)])]
-    tries = [reweight(target, source, prior, start, rounds=3) for start in starts]
-    _, weights = min(tries, key=lambda attempt: spread(attempt[0]))
-    return reweight(target, source, prior, weights, rounds=8)[0]
+    @classmethod
+    def settle(cls, pair: Pair, prior: np.ndarray, weights: np.ndarray, rounds: int) -> "Consensus":
+        for _ in range(rounds):
+            fits = [Regression.fit(*way, weights, band_by_band=True) for way in (pair, pair[::-1])]
+            distances = [fits[0].distance(*pair), fits[1].distance(*pair[::-1])]
+            scales = [typical_scale(distance, prior, len(pair[0])) for distance in distances]
+            weights = prior * _taper(np.maximum(*map(np.divide, distances, scales)), len(pair[0]))
+        return cls(tuple(fits), tuple(scales))
+
+    @classmethod
+    def search(cls, pair: Pair, prior: np.ndarray, parts: np.ndarray) -> "Consensus":
+        """The tightest one reached from the whole sample or from one of its labelled `parts`.
+
+        A large change can capture a fit that starts from everything, but leaves some part alone.
+        """
+        labels, sizes = np.unique(parts, return_counts=True)
+        starts = [prior, *(prior * (parts == label) for label in labels[sizes >= 8])]
+        best = min((cls.settle(pair, prior, start, 3) for start in starts), key=cls.spread)
+        return cls.settle(pair, prior, prior * best.inliers(pair), 4)
+
+    def spread(self) -> float:
+        """The log of the residuals' typical variance."""
+        both = [fit.covariance * scale for fit, scale in zip(self.fits, self.scales, strict=True)]
+        return float(np.linalg.slogdet(both)[1].mean() / len(both[0]))
+
+    def inliers(self, pair: Pair) -> np.ndarray:
+        distances = self.fits[0].distance(*pair), self.fits[1].distance(*pair[::-1])
+        return _taper(np.maximum(*map(np.divide, distances, self.scales)), len(pair[0]))

@@ -25,7 +25,7 @@ def compare(
     *,
     detector: str = "auto",
     window: int = 7,
-    pfa: float = 0.01,
+    pfa: float = 0.003,
     threshold: float | str | None = None,
     min_area: float | None = None,
     min_pixels: int | None = None,

@@ -25,7 +25,7 @@ def detect(
     psf: ArrayLike | None = None,
     detector: str = "auto",
     window: int = 7,
-    pfa: float = 0.01,
+    pfa: float = 0.003,
     threshold: float | str | None = None,
     maps: str | Iterable[str] = ("hr", "alr"),
     min_area: float | None = None,
