@@ -117,16 +117,13 @@ def main():
     ]
     if arguments.steps:
         runs += [(name, defaults, patch) for name, patch in variants()]
-    print(
-        f"| Mean of {len(folders)} pairs | AUC | Lowest AUC | F1 | Flagged |\n|---|---|---|---|---|"
-    )
+    print(f"| Mean of {len(folders)} pairs | AUC | Lowest AUC | F1 | Flagged |")
+    print("|---" * 5 + "|")
     for name, method, patch in runs:
         with patch:
             auc, f1, share = np.transpose([measure(method, folder) for folder in folders])
-        print(
-            f"| {name} | {auc.mean():.3f} | {auc.min():.3f} | {f1.mean():.3f} | {share.mean():.1%} |",
-            flush=True,
-        )
+        figures = f"{auc.mean():.3f} | {auc.min():.3f} | {f1.mean():.3f} | {share.mean():.1%}"
+        print(f"| {name} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

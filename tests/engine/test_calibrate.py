@@ -23,7 +23,6 @@ from xcd._grid.frame import Axis, Frame
 def test_shift_and_blur_are_recovered_with_a_tenth_changed(shift, width, kind, named, ratio):
     made, _ = planted.changed_pair(shift=shift, width=width, kind=kind, named=named, ratio=ratio)
     model = xcd.calibrate(made.hr, made.lr)
-    print(model.shift, model.blur_width)
     # Rows run south, against the y coordinate.
     np.testing.assert_allclose(model.shift, (-shift[0], shift[1]), atol=0.1)
     assert model.blur_width == pytest.approx(width, rel=0.15)
@@ -36,7 +35,6 @@ def test_a_shift_costs_under_a_hundredth_of_auc():
         made, truth = planted.changed_pair(shift=shift, noise=0.01)
         score = xcd.detect(made.hr, made.lr)["hr"]["score"].values
         aucs.append(roc_auc_score(truth.ravel(), score.ravel()))
-    print(aucs)
     assert aucs[1] > aucs[0] - 0.01
 
 

@@ -89,7 +89,6 @@ def test_taizhou_matches_orfeo_toolbox_and_cantys_imad(real_data, detector, auc,
             labels.append(picture.read(1) > 0)
     images = (xcd.open_image(folder / name) for name in ("2000TM", "2003TM"))
     result, known = xcd.compare(*images, detector=detector), labels[0] | labels[1]
-    print(result.correlations, roc_auc_score(labels[0][known], result.score.values[known]))
     np.testing.assert_allclose(result.correlations, correlations, atol=1e-4)
     assert roc_auc_score(labels[0][known], result.score.values[known]) == pytest.approx(
         auc, abs=2e-5

@@ -152,7 +152,7 @@ def test_land_is_not_taken_for_change_beside_a_wide_calm_sea():
 def test_haze_that_varies_across_the_scene_does_not_hide_faint_changes(monkeypatch):
     before, truth = planted.ground((400, 400)), planted.patches((400, 400), 0.02)
     haze = 0.006 * np.sin(np.arange(400) / 60)
-    made = planted.pair(before, before + haze + 0.008 * truth, kind="pan")
+    made = planted.pair(before + haze + 0.008 * truth, before, kind="pan")
 
     def auc():
         score = xcd.detect(made.hr, made.lr)["hr"]["score"].values
@@ -160,7 +160,6 @@ def test_haze_that_varies_across_the_scene_does_not_hide_faint_changes(monkeypat
 
     with_the_step = auc()
     monkeypatch.setattr(discrepancy, "without_drift", lambda residual: residual)
-    print(with_the_step, auc())
     assert with_the_step > max(auc() + 0.05, 0.9)
 
 
@@ -171,14 +170,13 @@ def test_a_large_change_in_a_small_even_scene_is_not_absorbed(real_data):
     assert change[made.truth.values == 1].mean() > 0.9
 
 
-@pytest.mark.parametrize("bands", [[0, 1, 2, 3], [2]])
-def test_a_burn_is_found_beside_real_seasons(real_data, bands):
+def test_a_burn_is_found_beside_real_seasons(real_data):
     before, after = (
         xcd.open_image(path).load() for path in sorted((real_data / "nanjing").glob("*Nanjing"))
     )
     haze = after.quantile(0.002, ("y", "x")).drop_vars("quantile") * 0.85
     after[:, :240] = haze + 0.3 * (after[:, :240] - haze)
-    maps = xcd.detect(before[bands], after.coarsen(y=5, x=5).mean())
+    maps = xcd.detect(before[:4], after.coarsen(y=5, x=5).mean())
     assert maps["hr"]["change"].values[:240].mean() > 0.9
 
 

@@ -167,5 +167,4 @@ def test_the_pavia_crop_is_fused_to_28_db(real_data):
     for given in ({"response": response, "psf": kernel}, {}):
         fused = xcd.fuse(fine, coarse, **given).values
         decibels = 10 * np.log10((cube**2).sum() / ((cube - fused) ** 2).sum())
-        print(decibels)
         assert decibels >= (28 if given else 26)

@@ -4,6 +4,7 @@ This is xcd's halo exchange. Unlike `map_overlap` it costs one task a tile, and 
 different grids stay paired because both are stated outright.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
@@ -34,20 +35,44 @@ class Patches(NamedTuple):
         return cls(array, spans(array.chunks[-2]), spans(array.chunks[-1]))
 
     def regroup(
-        self, rows: Spans, columns: Spans, *, combine: np.ufunc = np.add, empty: float = 0
+        self,
+        rows: Spans,
+        columns: Spans,
+        *,
+        combine: np.ufunc = np.add,
+        empty: float = 0,
+        rims: bool = False,
     ) -> da.Array:
-        """An array with one block for each window. Where patches overlap, they `combine`."""
-        array = self.array
-        name = f"gather-{tokenize(array, rows, columns, combine.__name__)}"
+        """An array with one block for each window. Where patches overlap, they `combine`.
+
+        With `rims`, a further task cuts from each patch the slivers that its neighbours need. They
+        then neither keep the whole patch in memory nor fetch it from another worker.
+        """
+        array, token = self.array, tokenize(self.array, rows, columns, combine.__name__, rims)
+        name = f"gather-{token}"
         down, across = _overlaps(self.rows, rows), _overlaps(self.columns, columns)
         tasks = {}
+        slivers: dict[tuple[int, ...], list[Any]] = defaultdict(list)
         for outer in np.ndindex(array.numblocks[:-2]):
             depth = tuple(sizes[i] for sizes, i in zip(array.chunks, outer, strict=False))
             for (i, ys), (j, xs) in product(enumerate(down), enumerate(across)):
                 key, shape = (name, *outer, i, j), (*depth, rows[i].size, columns[j].size)
-                blocks = [TaskRef((array.name, *outer, y[0], x[0])) for y, x in product(ys, xs)]
-                plan = _Plan(shape, array.dtype, ys, xs, combine, empty)
-                tasks[key] = Task(key, plan, *blocks)
+                sources = []
+                moves: list[Any] = []
+                for y, x in product(ys, xs):
+                    patch, part = (*outer, y.patch, x.patch), (..., y.part, x.part)
+                    if rims and y.share * x.share < 0.25:
+                        moves.append((len(slivers[patch]), y.place, x.place))
+                        sources.append(TaskRef((f"rim-{token}", *patch)))
+                        slivers[patch].append(part)
+                    else:
+                        moves.append((part, y.place, x.place))
+                        sources.append(TaskRef((array.name, *patch)))
+                blank = shape, empty, array.dtype
+                tasks[key] = Task(key, partial(_assemble, blank, combine, moves), *sources)
+        for patch, parts in slivers.items():
+            key = (f"rim-{token}", *patch)
+            tasks[key] = Task(key, partial(_cut, parts), TaskRef((array.name, *patch)))
         return derived(array, name, tasks, (*array.chunks[:-2], *sizes(rows, columns)))
 
 
@@ -61,44 +86,40 @@ def sizes(*axes: Spans) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(span.size for span in axis) for axis in axes)
 
 
-_Overlap = tuple[int, slice, slice]  # a patch, the part taken from it, its place in the window
+class _Overlap(NamedTuple):
+    """Along one axis: the `part` of a patch that has a `place` in a window."""
+
+    patch: int
+    part: slice
+    place: slice
+    share: float
 
 
 def _overlaps(patches: Spans, windows: Spans) -> list[list[_Overlap]]:
+    def overlap(index: int, window: Span) -> _Overlap:
+        patch = patches[index]
+        shared = patch.within(*window)
+        part, place = (shared.moved(-span.start).slice for span in (patch, window))
+        return _Overlap(index, part, place, shared.size / patch.size)
+
     starts, stops = np.array(patches).T
-    found = []
-    for window in windows:
-        touching = np.flatnonzero((starts < window.stop) & (stops > window.start)).tolist()
-        shared = [(index, patches[index].within(*window)) for index in touching]
-        found.append(
-            [
-                (index, span.moved(-patches[index].start).slice, span.moved(-window.start).slice)
-                for index, span in shared
-            ]
-        )
-    return found
+    touching = (np.flatnonzero((starts < stop) & (stops > start)) for start, stop in windows)
+    return [
+        [overlap(index, window) for index in indices.tolist()]
+        for window, indices in zip(windows, touching, strict=True)
+    ]
 
 
-class _Plan:
-    def __init__(
-        self,
-        shape: tuple[int, ...],
-        dtype: np.dtype,
-        rows: list[_Overlap],
-        columns: list[_Overlap],
-        combine: np.ufunc,
-        empty: float,
-    ) -> None:
-        self._blank = shape, empty, dtype
-        self._rows, self._columns, self._combine = rows, columns, combine
+def _cut(parts: list[Any], block: np.ndarray) -> list[np.ndarray]:
+    return [block[part].copy() for part in parts]
 
-    def __call__(self, *blocks: np.ndarray) -> np.ndarray:
-        window = np.full(*self._blank)
-        places = product(self._rows, self._columns)
-        for block, ((_, y, rows), (_, x, columns)) in zip(blocks, places, strict=True):
-            target = window[..., rows, columns]
-            self._combine(target, block[..., y, x], out=target)
-        return window
+
+def _assemble(blank: Any, combine: np.ufunc, moves: list[Any], *sources: Any) -> np.ndarray:
+    window = np.full(*blank)
+    for source, (part, rows, columns) in zip(sources, moves, strict=True):
+        target = window[..., rows, columns]
+        combine(target, source[part], out=target)
+    return window
 
 
 def map_tiles(

@@ -31,7 +31,7 @@ def score_tiles(pair: TiledPair, sample: Sample, comparison: Comparison) -> da.A
     return map_tiles(
         "score",
         partial(_score, comparison),
-        *(Patches.of(image).regroup(*windows) for image in images),
+        *(Patches.of(image).regroup(*windows, rims=True) for image in images),
         chunks=sizes(*cores),
         dtype=np.float32,
         places=(rows, columns),
