@@ -81,6 +81,16 @@ def test_evaluate_reads_a_truth_file(demo, tmp_path, codes, nodata, flags):
     assert re.search(rf"Kappa +{measures['kappa']:.4f}", xcd_command(*words).stdout)
 
 
+def test_an_exported_geotiff_scores_as_its_store_does(demo, tmp_path):
+    folder, _ = demo
+    xcd.export(folder / "changes.zarr", tmp_path / "changes.tif")
+    of_store, of_file = (
+        xcd_command("evaluate", result, folder / "truth.tif").stdout
+        for result in (folder / "changes.zarr", tmp_path / "changes.tif")
+    )
+    assert "Kappa" in of_file and of_file == of_store
+
+
 def test_simulate_writes_what_the_function_returns(cube, tmp_path):
     flags = (
         "--ratio",

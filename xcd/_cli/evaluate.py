@@ -42,7 +42,7 @@ def command(
 ) -> None:
     """Measure a result against a mask of the true changes.
 
-    RESULT is a store from xcd detect or compare, or a raster of scores. TRUTH is a raster coded
+    RESULT is a store or GeoTIFF from xcd detect or compare, or any raster of scores. TRUTH is coded
     0/1 (255 for unlabelled) or 0/255, unless --changed says otherwise.
     """
     from xcd._files.open import open_labels
@@ -75,4 +75,5 @@ def _open(result: str, storage_options: dict[str, Any] | None) -> Any:
 
     if root_attributes(Folder(result, storage_options)) is not None:
         return open_result(result, storage_options)
-    return open_labels(result, storage_options)
+    raster = open_labels(result, storage_options)
+    return raster.to_dataset("band") if "score" in raster["band"].values.tolist() else raster

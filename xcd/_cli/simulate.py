@@ -9,7 +9,6 @@ import click
 
 import xcd
 from xcd._cli import images, options
-from xcd._cli.job import check_output_file
 from xcd._cli.running import running
 from xcd._errors import InputError
 
@@ -100,7 +99,9 @@ def check_output_folder(
     folder: str, files: Iterable[str], overwrite: bool, sources: list[str]
 ) -> None:
     """Refuse, before the work, a folder where some of the files could not be written."""
+    from xcd._files.output_file import output_path
+
     if "://" in folder:
         raise InputError(f"{folder} is a URL; give a local folder")
     for file in files:
-        check_output_file(str(Path(folder, file)), overwrite, sources)
+        output_path(str(Path(folder, file)), overwrite, sources)
