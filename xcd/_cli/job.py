@@ -62,12 +62,6 @@ def run_job(function: str, step_name: str, paths: dict[str, str], keywords: dict
     click.echo(f"Wrote {target.shown} in {time.perf_counter() - started:.1f} s.")
 
 
-def check_output_file(output: str, overwrite: bool, sources: list[str]) -> None:
-    from xcd._files.output_file import output_path
-
-    output_path(output, overwrite, sources)
-
-
 def _prepare_export(
     output: str, overwrite: bool, sources: list[str], keywords: dict[str, Any]
 ) -> None:
