@@ -1,6 +1,7 @@
 """Write a map as a cloud-optimised GeoTIFF."""
 
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ def write_geotiff(found: ChangeMap, path: Path) -> None:
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         try:
             _write_plain(found, plain)
+            _check_whole(plain, trailer=0)
             rasterio.shutil.copy(
                 plain,
                 path,
@@ -34,8 +36,22 @@ def write_geotiff(found: ChangeMap, path: Path) -> None:
                 bigtiff="if_safer",
                 num_threads="all_cpus",
             )
+            _check_whole(path, trailer=4)
         except CPLE_BaseError as error:
             raise OSError(str(error)) from error
+
+
+def _check_whole(path: Path, trailer: int) -> None:
+    """On a full disk, GDAL may silently cut a file short. `trailer` bytes follow each block."""
+    size = path.stat().st_size
+    with rasterio.open(path) as raster:
+        for band, ((row, column), _) in product(raster.indexes, raster.block_windows()):
+            start, length = (
+                int(raster.get_tag_item(f"BLOCK_{key}_{column}_{row}", "TIFF", band) or 0)
+                for key in ("OFFSET", "SIZE")
+            )
+            if not (start and length and start + length + trailer <= size):
+                raise OSError("it was cut short; check that the disk has room")
 
 
 def _write_plain(found: ChangeMap, path: Path) -> None:

@@ -1,9 +1,11 @@
 """Write a map's regions as a GeoPackage or as GeoJSON, a tile's worth at a time."""
 
 import json
+import shutil
 import warnings
 from math import isfinite
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import shapely
@@ -13,7 +15,8 @@ from xcd._errors import InputError
 from xcd._files.change_map import ChangeMap
 from xcd._files.ground import Ground
 from xcd._files.outlines import outlines
-from xcd._files.region_table import measure_regions
+from xcd._files.region_table import Measures, measure_regions
+from xcd._labelled.frame import Frame
 
 _LAYER = "changes"
 _DECIMALS = 8  # of a degree: a millimetre
@@ -22,32 +25,43 @@ _LONGEST_SIDE = 32
 
 
 def write_geopackage(found: ChangeMap, path: Path) -> None:
-    from pyogrio import errors, raw
+    """Built elsewhere, since pyogrio reads a folder's name as a URL if it holds a "!"."""
+    import pyogrio
 
-    table, frame = measure_regions(found, Ground(found.frame)), found.frame
-    for indices, polygons in outlines(table):
-        if path.exists() and not len(indices):
-            continue
-        placed = shapely.transform(polygons, lambda xy: np.transpose(frame.to_ground(*xy.T[::-1])))
-        attributes = table.attributes(indices)
+    table = measure_regions(found, Ground(found.frame))
+    with TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        database = Path(folder, path.name)
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "'crs' was not provided")
-                raw.write(
-                    str(path),
-                    shapely.to_wkb(_anticlockwise(placed)),
-                    list(attributes.values()),
-                    list(attributes),
-                    layer=_LAYER,
-                    driver="GPKG",
-                    geometry_type="Polygon",
-                    crs=frame.crs,
-                    append=path.exists(),
-                    # Older QGIS and GDAL warn about later versions, which add nothing here.
-                    dataset_options={"VERSION": "1.2"},
-                )
-        except (errors.DataSourceError, errors.DataLayerError) as error:
+            for indices, polygons in outlines(table):
+                if len(indices) or not database.exists():
+                    _append(database, polygons, table.attributes(indices), found.frame)
+            written = pyogrio.read_info(database, force_feature_count=True)
+        except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
             raise OSError(str(error)) from error
+        # What GDAL writes last, on closing, can fail without an error.
+        if written["features"] != len(table) or not written["capabilities"]["fast_spatial_filter"]:
+            raise OSError("it was cut short; check that the temporary folder has room")
+        shutil.move(database, path)
+
+
+def _append(database: Path, polygons: np.ndarray, attributes: Measures, frame: Frame) -> None:
+    from pyogrio import raw
+
+    placed = shapely.transform(polygons, lambda xy: np.transpose(frame.to_ground(*xy.T[::-1])))
+    raw.write(
+        str(database),
+        shapely.to_wkb(_anticlockwise(placed)),
+        list(attributes.values()),
+        list(attributes),
+        layer=_LAYER,
+        driver="GPKG",
+        geometry_type="Polygon",
+        crs=frame.crs,
+        append=database.exists(),
+        # Older QGIS and GDAL warn about later versions, which add nothing here.
+        dataset_options={"VERSION": "1.2"},
+    )
 
 
 def write_geojson(found: ChangeMap, path: Path) -> None:

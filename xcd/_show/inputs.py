@@ -56,6 +56,8 @@ def find_inputs(
     for index, key in enumerate(("a", "b") if compared else _KEYWORDS):
         record, source = records.get(key) or {}, given[index]
         own = Input(titles[index], _short_name(source) or _short_name(record.get("source")))
+        if isinstance(record.get("variable"), str):
+            own.name = f"{own.name} ({record['variable']})"
         each.append(own)
         try:
             with _quietly():

@@ -24,7 +24,7 @@ from xcd._show.words import number
 from xcd._tiles.reduce import degrade
 
 _MOST_CELLS = 2000
-_MIXED = 0.2
+_MIXED = 0.25  # If more of a region goes against its mean, the mean alone would mislead.
 FINE, COARSE = "#d9480f", "#1c6fb8"
 
 
@@ -83,21 +83,21 @@ def finding(spectra: Spectra, pair: Pair, model: SensorModel) -> str | None:
     where = f" in band {band + 1}" if len(gaps) > 1 else ""
     if where and "wavelength" in pair.fine.coords:
         where = f" at {pair.fine['wavelength'].values[band]:.0f} nm"
-    mostly, partly = ("Brighter", "darker") if gaps[band] > 0 else ("Darker", "brighter")
-    text = (
-        f"{mostly} on the fine image's date{where}: {number(spectra.mean(observed)[band])} "
-        f"observed, {number(spectra.mean(predicted)[band])} predicted."
-    )
-    against = np.average(((observed - predicted) * gaps)[:, band] < 0, weights=spectra.weights)
-    if against > _MIXED:
-        text += f" But {against:.0%} of the region is {partly}, which the mean hides."
-    return text
+    seen, expected = (number(spectra.mean(cells)[band]) for cells in (observed, predicted))
+    means = f"{seen} observed, {expected} predicted"
+    brighter = spectra.mean(np.heaviside(observed - predicted, 0.5))[band]
+    if (1 - brighter if gaps[band] > 0 else brighter) > _MIXED:
+        return (
+            f"Mixed: on the fine image's date, {brighter:.0%} of the region is brighter{where} "
+            f"and the rest darker. On average, {means}."
+        )
+    return f"{'Brighter' if gaps[band] > 0 else 'Darker'} on the fine image's date{where}: {means}."
 
 
 def chart(spectra: Spectra, pair: Pair, model: SensorModel | None) -> bytes:
     """As SVG."""
     figure = Figure(figsize=(4.3, 2.75))
-    axes = figure.add_axes((0.155, 0.16, 0.83, 0.82))
+    axes = figure.add_axes((0.155, 0.16, 0.81, 0.82))
     images = (pair.coarse,) if model else (pair.coarse, pair.fine)
     in_nm = all("wavelength" in image.coords for image in images)
     along = _positions(pair.coarse, in_nm)
