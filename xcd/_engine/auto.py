@@ -16,6 +16,7 @@ from xcd._kernels.regression import Misfit
 
 _FILL_REACH = 2
 _CALM_SHARE = 0.8
+_GUIDE_STEPS, _NO_GUIDE = 512, -(2**15)  # steps in a standard deviation; nodata
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,11 @@ class Auto:
         return Recipe(self.fine_score, self.of_coarse, halo, self.guide, reach)
 
     def guide(self, fine: np.ndarray) -> np.ndarray:
-        """The fine image in one band: all that has to wait in memory for a tile's neighbours."""
-        return mix_bands(self.guide_weights[None], fine) - self.guide_offset
+        """The fine image in one band of two bytes: it has to wait for the tile's neighbours."""
+        steps = mix_bands(self.guide_weights[None] * _GUIDE_STEPS, fine)
+        steps -= self.guide_offset * _GUIDE_STEPS
+        steps.clip(_NO_GUIDE + 1, -1 - _NO_GUIDE, out=steps)
+        return np.fmax(np.rint(steps, out=steps), _NO_GUIDE, out=steps).astype(np.int16)
 
     def coarse_score(self, view: View) -> np.ndarray:
         residual = mix_bands(self.of_fine, cell_means(view.sums)) + view.coarse
@@ -82,7 +86,8 @@ class Auto:
     def fine_score(self, view: View) -> np.ndarray:
         coarse = fill_edges(self.coarse_score(view), _FILL_REACH)
         seen = view.frame.under(np.isfinite(view.coarse[0] + coarse))
-        guide = view.fine[0] if seen.all() else np.where(seen, view.fine[0], np.nan)
+        guide = view.fine[0] * np.float32(1 / _GUIDE_STEPS)
+        guide[~seen | (view.fine[0] == _NO_GUIDE)] = np.nan
         cells = np.concatenate([coarse[None], discrepancy.peak_and_plateau(coarse)])
         score, peak, plateau = view.frame.linear()(np.nan_to_num(cells))
         score = discrepancy.favour_contrast(score, guide, self.ratio)

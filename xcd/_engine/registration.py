@@ -18,6 +18,7 @@ from xcd._kernels.regression import inlier_weights
 
 LARGEST_SHIFT = 2.5
 _FEWEST_CELLS = 60
+_WINDOWS = 8  # of the sample's; four numbers need no more
 _MOST_STEPS = 12
 # The parameters are (shift y, shift x, log width, log flatness).
 _LOWEST = np.array([-LARGEST_SHIFT, -LARGEST_SHIFT, np.log(0.4), np.log(2)])
@@ -43,10 +44,10 @@ def register(
     scale = 1 / sample.fine_moments.deviation
     brightness = [
         mix_bands(scale[None], fine - per_band(sample.fine_moments.mean, fine))
-        for fine in sample.fine
+        for fine in sample.fine[:_WINDOWS]
     ]
-    coarse = detail(mix_bands(basis.T, sample.coarse)).astype(float)
-    match = _Match(sample.frames, brightness, coarse, psf)
+    coarse = detail(mix_bands(basis.T, sample.coarse[:, :_WINDOWS])).astype(float)
+    match = _Match(sample.frames[:_WINDOWS], brightness, coarse, psf)
     start = np.array([*(shift or (0, 0)), 0, np.log(2)], float)
     free = np.flatnonzero([shift is None] * 2 + [psf is None] * 2)
     fine = match.fine(start)

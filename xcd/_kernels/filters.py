@@ -1,7 +1,7 @@
 """Filters that leave nodata out. All act on the last two axes."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import prod
 
 import numpy as np
@@ -22,14 +22,16 @@ def _gaussian(sigma: float, reach: int, length: int) -> Banded:
     return Banded(Taps(index, weight / weight.sum(axis=1, keepdims=True)), length)
 
 
-def _box_sum(image: np.ndarray, size: int, valid: np.ndarray | bool = True) -> np.ndarray:
-    """The sum over each odd square. Adding shifted flat arrays is several times quicker than
-    `scipy.ndimage`, and rounds alike wherever a tile starts."""
+def _box_sum(image: np.ndarray, size: int) -> np.ndarray:
+    """The sum over each odd square.
+
+    Adding shifted flat arrays is several times quicker than `scipy.ndimage`, and rounds alike
+    wherever a tile starts.
+    """
     *outer, height, width = image.shape
     reach, shape = size // 2, (*outer, height + size - 1, width + size - 1)
     flat = np.zeros(prod(shape) + (size - 1) * (shape[-1] + 1), image.dtype)
-    padded = flat[: prod(shape)].reshape(shape)
-    np.copyto(padded[..., reach : reach + height, reach : reach + width], image, where=valid)
+    flat[: prod(shape)].reshape(shape)[..., reach : reach + height, reach : reach + width] = image
     return _run_sum(_run_sum(flat, size, shape[-1]), size, 1).reshape(shape)[..., :height, :width]
 
 
@@ -45,15 +47,29 @@ def _run_sum(flat: np.ndarray, count: int, stride: int) -> np.ndarray:
     return total
 
 
+def _box_mean(image: np.ndarray, size: int) -> np.ndarray:
+    mean = _box_sum(image, size) * (1 / size**2)
+    for lines in (mean, mean.swapaxes(-1, -2)):
+        rows, scale = _cut_windows(lines.shape[-2], size)
+        lines[..., rows, :] *= scale
+    return mean
+
+
+@lru_cache(maxsize=256)
+def _cut_windows(length: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows whose window an edge cuts, and the factor that makes up for it."""
+    count = _box_sum(np.ones((length, 1), np.float32), size)
+    rows = np.flatnonzero(count < size)
+    return rows, size / count[rows]
+
+
 def mean_over(valid: np.ndarray, size: int) -> Callable[[np.ndarray], np.ndarray]:
     """A mean over odd squares that counts the `valid` pixels only; NaN where there is none."""
     if valid.all():
-        y, x = (1 / _box_sum(np.ones((1, n), np.float32), size)[0] for n in valid.shape[-2:])
-        scale = np.outer(y, x)
-        return lambda image: _box_sum(image, size) * scale
+        return partial(_box_mean, size=size)
     count = _box_sum(valid.astype(np.float32), size)
     count[count == 0] = np.nan
-    return lambda image: _box_sum(image, size, valid) / count
+    return lambda image: _box_sum(np.where(valid, image, 0), size) / count
 
 
 def local_mean(image: np.ndarray, size: int) -> np.ndarray:

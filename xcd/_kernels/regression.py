@@ -124,8 +124,11 @@ class Consensus:
         """
         labels, sizes = np.unique(parts, return_counts=True)
         starts = [prior, *(prior * (parts == label) for label in labels[sizes >= 8])]
-        best = min((cls.settle(pair, prior, start, 3) for start in starts), key=cls.spread)
-        return cls.settle(pair, prior, prior * best.inliers(pair), 4)
+        found = [cls.settle(pair, prior, start, rounds=1) for start in starts]
+        for survivors, rounds in ((4, 2), (1, 3)):
+            best = sorted(found, key=cls.spread)[:survivors]
+            found = [cls.settle(pair, prior, prior * each.inliers(pair), rounds) for each in best]
+        return found[0]
 
     def spread(self) -> float:
         """The log of the residuals' typical variance."""

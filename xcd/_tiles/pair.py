@@ -87,7 +87,7 @@ class TiledPair:
         if recipe.keep:
             if recipe.keep is not all_bands:
                 chunks = ((1,), *fine.chunks[1:])
-                fine = map_tiles("guide", recipe.keep, fine, chunks=chunks, dtype=dtype)
+                fine = map_tiles("guide", recipe.keep, fine, chunks=chunks, dtype=np.int16)
             inputs.append(Patches.of(fine).regroup(*pixels, rims=True))
         dtype = dtype if depth else np.dtype(np.float32)
         chunks = ((depth,), *sizes(*cores)) if depth else sizes(*cores)
