@@ -1,0 +1,23 @@
+"""The entry point: settings that suit a process of xcd's own, and no library should impose."""
+
+import ctypes
+import gc
+import platform
+
+from xcd._cli.main import main
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def run() -> None:
+    # Importing xarray and Dask makes a million objects, which the collector would keep revisiting.
+    gc.set_threshold(50_000, 20)
+    if platform.libc_ver()[0] == "glibc":
+        # Keep a tile's freed arrays for the next: mapping them anew costs more than filling them.
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
+    try:
+        main()
+    finally:
+        gc.freeze()  # spares a last collection on the way out
