@@ -22,9 +22,9 @@ from sklearn.metrics import f1_score, roc_auc_score
 
 import xcd
 from xcd._engine import auto
+from xcd._images.image import bands_of
 from xcd._kernels import discrepancy, regression
 from xcd._kernels.regression import Misfit
-from xcd._labelled.image import bands_of
 from xcd._sensors.response import response_from_wavelengths
 
 PFA = 0.01

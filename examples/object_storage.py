@@ -1,6 +1,6 @@
 """Read a pair from S3, write the result there, and keep only its polygons and a report here.
 
-    pip install "xarray-cd[s3]"
+    pip install ".[s3]"    # in the clone
     python examples/object_storage.py s3://scenes/s2.tif s3://scenes/enmap.zarr \
         s3://results/changes.zarr output
 

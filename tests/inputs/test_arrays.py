@@ -23,7 +23,7 @@ from input_builders import (
 
 import xcd
 from xcd._files.readers.wavelengths import parse_wavelengths
-from xcd._labelled.image import as_image, bands_of
+from xcd._images.image import as_image, bands_of
 
 pytestmark = strict
 VALUES = counts()

@@ -20,7 +20,7 @@ from input_builders import (
 
 import xcd
 from xcd._files.readers import envi
-from xcd._labelled.frame import frame_of
+from xcd._images.grid import grid_of
 
 pytestmark = strict
 VALUES = counts()
@@ -74,7 +74,7 @@ def test_a_rotated_grid_agrees_with_gdal(tmp_path):
     place = ["UTM", 1, 1, LEFT, TOP, 30, 30, 33, "North", "WGS-84", "rotation=-43.0"]
     image = xcd.open_image(write_envi(tmp_path / "a", VALUES, map_info=place))
     with rasterio.open(tmp_path / "a") as file:
-        np.testing.assert_allclose(frame_of(image, "a").transform, file.transform.to_gdal())
+        np.testing.assert_allclose(grid_of(image, "a").transform, file.transform.to_gdal())
 
 
 def test_a_header_beside_a_geotiff_gives_its_wavelengths(tmp_path):

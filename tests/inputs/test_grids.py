@@ -9,8 +9,8 @@ from odc.geo.geobox import GeoBox
 from odc.geo.xr import wrap_xr
 
 import xcd
-from xcd._labelled import chunking
-from xcd._labelled.align import align, on_one_grid
+from xcd._images import chunking
+from xcd._images.align import align, on_one_grid
 
 pytestmark = strict
 FINE = labelled(counts((2, 60, 60)), 10)

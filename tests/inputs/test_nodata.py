@@ -18,8 +18,8 @@ from input_builders import (
 from runtime_builders import wait_for
 
 import xcd
-from xcd._labelled import chunking
-from xcd._labelled.image import as_classes, as_image
+from xcd._images import chunking
+from xcd._images.image import as_classes, as_image
 
 pytestmark = strict
 ROWS, COLUMNS = np.indices((24, 36))

@@ -25,8 +25,8 @@ from zarr import codecs
 import xcd
 from xcd._files.readers.gdal import GdalPixels
 from xcd._files.readers.zarr_pixels import ZarrPixels
-from xcd._labelled.align import align
-from xcd._labelled.chunking import plan_chunks
+from xcd._images.align import align
+from xcd._images.chunking import plan_chunks
 
 pytestmark = strict
 SIDES = st.integers(1, 20_000)
@@ -159,7 +159,7 @@ def test_zarr_needs_no_gdal_or_proj_and_is_named_alike_in_every_process(tmp_path
     fine = write_zarr(tmp_path / "hr.zarr", labelled(counts(), 10))
     coarse = write_zarr(tmp_path / "lr.zarr", labelled(counts()))
     script = (
-        "import sys, xcd; from xcd._labelled.align import align;"
+        "import sys, xcd; from xcd._images.align import align;"
         "fine, _ = align(*map(xcd.open_image, sys.argv[1:])); fine.compute();"
         "print(fine.data.name, *{'rasterio', 'pyproj', 'odc', 'h5py'} & set(sys.modules))"
     )

@@ -5,7 +5,7 @@ import scipy.io
 from input_builders import refusal, strict
 
 import xcd
-from xcd._labelled.align import align, on_one_grid
+from xcd._images.align import align, on_one_grid
 
 pytestmark = [strict, pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")]
 

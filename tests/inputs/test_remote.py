@@ -16,7 +16,7 @@ from input_builders import (
 from moto.server import ThreadedMotoServer
 
 import xcd
-from xcd._labelled import chunking
+from xcd._images import chunking
 
 pytestmark = strict
 VALUES = counts()

@@ -11,7 +11,7 @@ from output_builders import hand_map
 from rasterio import Affine
 
 import xcd
-from xcd._labelled.frame import Frame
+from xcd._images.grid import Grid
 from xcd._show.inputs import Input, Inputs
 from xcd._show.layers import layer
 from xcd._show.natural import renderings
@@ -21,12 +21,12 @@ from xcd._show.natural import renderings
 def test_shrinking_is_a_block_mean_whatever_the_chunks(rows, columns, side):
     rng = np.random.default_rng(0)
     values = np.where(rng.random((2, 31, 37)) < 0.3, np.nan, rng.random((2, 31, 37)))
-    frame, step = Frame((0, 1, 0, 0, 0, 1), (31, 37)), -(-30 // side)
+    grid, step = Grid((0, 1, 0, 0, 0, 1), (31, 37)), -(-30 // side)
     pixels = da.from_array(values, (1, rows, columns))
-    shrunk = layer(pixels, frame, frame.window(2, 5, (25, 30)), side).compute()
+    shrunk = layer(pixels, grid, grid.window(2, 5, (25, 30)), side).compute()
     blocks = xr.DataArray(values[:, 2:27, 5:35]).coarsen(dim_1=step, dim_2=step, boundary="pad")
     np.testing.assert_allclose(shrunk.values, blocks.mean(), rtol=1e-5)
-    assert shrunk.frame.transform == (5, step, 0, 2, 0, step)
+    assert shrunk.grid.transform == (5, step, 0, 2, 0, step)
 
 
 @pytest.mark.parametrize(

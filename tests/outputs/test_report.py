@@ -19,7 +19,7 @@ from scipy import ndimage
 import xcd
 from xcd._cli.main import main
 from xcd._files.store import open_result
-from xcd._labelled.frame import frame_of
+from xcd._images.grid import grid_of
 from xcd._labelled.pair import Pair
 from xcd._show.layers import Layer
 from xcd._show.spectra import finding, region_spectra
@@ -89,7 +89,7 @@ def test_spectra_differ_where_the_ground_changed_and_only_there():
         hr, sensors.lr, response=sensors.response, psf=1, gain=2000, offset=100, shift=(-0.4, -0.3)
     )
     pair, middle = Pair.of(hr, sensors.lr), ndimage.binary_erosion(pond, iterations=10)
-    masks = [Layer(mask[None] * 1.0, frame_of(hr, "hr")) for mask in (bright, middle, pond)]
+    masks = [Layer(mask[None] * 1.0, grid_of(hr, "hr")) for mask in (bright, middle, pond)]
     same, changed, _ = region_spectra(pair, model, masks)
 
     np.testing.assert_allclose(*map(same.mean, same.fine_bands(model)), rtol=3e-3)

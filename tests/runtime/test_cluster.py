@@ -93,5 +93,5 @@ def test_a_cluster_that_xcd_starts_is_on_loopback_and_ends_with_it():
 
 def test_a_worker_with_another_xcd_is_refused(cluster, monkeypatch):
     monkeypatch.setattr("xcd._cli.running.__version__", "99")
-    with pytest.raises(xcd.InputError, match="install xarray-cd==99"), running(cluster.address):
+    with pytest.raises(xcd.InputError, match="install xcd 99"), running(cluster.address):
         pass

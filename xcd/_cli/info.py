@@ -18,7 +18,7 @@ def command(hr: str, lr: str | None, storage_options: Any, **keywords: Any) -> N
     No pixel is read, so it answers at once whatever the images' size.
     """
     from xcd._files.credentials import without_credentials
-    from xcd._labelled.summary import summarise_image, summarise_pair
+    from xcd._images.summary import summarise_image, summarise_pair
 
     paths = {"hr": hr} if lr is None else {"hr": hr, "lr": lr}
     names = [without_credentials(path) for path in paths.values()]

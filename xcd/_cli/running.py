@@ -123,7 +123,7 @@ def _check_workers(client: "Client") -> None:
     for worker, found in versions.items():
         if found != __version__:
             has = f"xcd {found}" if found else "no xcd"
-            raise InputError(f"worker {worker} has {has}; install xarray-cd=={__version__} there")
+            raise InputError(f"worker {worker} has {has}; install xcd {__version__} there")
 
 
 def _cluster_gauge(client: "Client") -> Gauge:

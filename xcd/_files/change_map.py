@@ -18,7 +18,7 @@ from xcd._files.save import save
 from xcd._files.store import MASK_NODATA, open_result
 from xcd._grid.frame import Span
 from xcd._grid.tiling import TILE_SIDE, spans
-from xcd._labelled.frame import Frame, frame_of
+from xcd._images.grid import Grid, grid_of
 
 ResultLike = xr.DataTree | xr.Dataset | str | os.PathLike[str]
 Window = tuple[Span, Span]
@@ -36,7 +36,7 @@ class ChangeMap:
     score: da.Array
     change: da.Array
     threshold: float | None
-    frame: Frame
+    grid: Grid
     attrs: Mapping[Any, Any]
     is_computed: bool
 
@@ -74,7 +74,7 @@ def open_map(
         )
     node = _choose(xr.DataTree(result) if isinstance(result, xr.Dataset) else result, name)
     planes = [node[key].transpose("y", "x") for key in ("score", "change")]
-    frame = frame_of(planes[0], "the map") or Frame((0, 1, 0, 0, 0, 1), planes[0].shape)
+    grid = grid_of(planes[0], "the map") or Grid((0, 1, 0, 0, 0, 1), planes[0].shape)
     is_computed = all(not plane.chunks or plane.data.name.startswith(_READERS) for plane in planes)
 
     sides = {
@@ -84,18 +84,18 @@ def open_map(
     score, change = (plane.drop_encoding().chunk(sides).data for plane in planes)
     if change.dtype.kind == "f":  # xarray's own openers turn nodata into NaN.
         change = da.where(da.isnan(change), MASK_NODATA, change)
-    if frame.crs:
-        down, across = (np.sign(frame.steps) * (-1, 1)).astype(int).tolist()
+    if grid.crs:
+        down, across = (np.sign(grid.steps) * (-1, 1)).astype(int).tolist()
         score, change = score[::down, ::across], change[::down, ::across]
-        height, width = frame.shape
-        frame = frame.window(height * (down < 0), width * (across < 0), frame.shape, (down, across))
+        height, width = grid.shape
+        grid = grid.window(height * (down < 0), width * (across < 0), grid.shape, (down, across))
     threshold = planes[0].attrs.get("threshold")
     return ChangeMap(
         node.name,
         score.astype(np.float32),
         change.astype(np.uint8),
         None if threshold is None else float(threshold),
-        frame,
+        grid,
         dict(node.root.attrs),
         is_computed,
     )

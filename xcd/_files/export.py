@@ -65,9 +65,9 @@ def export(
 
 
 def _check_crs(found: ChangeMap, suffix: str) -> None:
-    from xcd._files.ground import Ground
+    from xcd._images.ground import Ground
 
-    if Ground(found.frame).is_on_earth:
+    if Ground(found.grid).is_on_earth:
         return
     if suffix == ".geojson":
         raise InputError(

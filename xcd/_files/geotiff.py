@@ -55,7 +55,7 @@ def _check_whole(path: Path, trailer: int) -> None:
 
 
 def _write_plain(found: ChangeMap, path: Path) -> None:
-    height, width = found.frame.shape
+    height, width = found.grid.shape
     with rasterio.open(
         path,
         "w",
@@ -65,8 +65,8 @@ def _write_plain(found: ChangeMap, path: Path) -> None:
         count=2,
         dtype="float32",  # A GeoTIFF's bands share one type and one nodata value.
         nodata=np.nan,
-        crs=found.frame.crs,
-        transform=rasterio.Affine.from_gdal(*found.frame.transform),
+        crs=found.grid.crs,
+        transform=rasterio.Affine.from_gdal(*found.grid.transform),
         tiled=True,
         interleave="band",
     ) as raster:

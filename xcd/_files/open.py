@@ -15,12 +15,12 @@ from xcd._files.readers.finding import find
 from xcd._files.readers.location import address
 from xcd._files.readers.request import Request
 from xcd._files.readers.wavelengths import given_wavelengths
-from xcd._labelled.frame import frame_of
-from xcd._labelled.image import to_image, with_pixels
-from xcd._labelled.masking import apply_mask
-from xcd._labelled.raw import Raw, describe_object
-from xcd._labelled.spectral import numbers
-from xcd._labelled.warp import warp
+from xcd._images.grid import grid_of
+from xcd._images.image import to_image, with_pixels
+from xcd._images.masking import apply_mask
+from xcd._images.raw import Raw, describe_object
+from xcd._images.spectral import numbers
+from xcd._images.warp import warp
 
 
 def open_image(
@@ -79,11 +79,11 @@ def open_image(
     fills = _fill_values(nodata)
     literal = fills is not None and bool(np.isnan(fills).any())
     request = Request(variable, bands, band_axis, literal)
-    name, parts, grid, chosen = _describe(source, request, resolution, storage_options)
+    name, parts, target, chosen = _describe(source, request, resolution, storage_options)
     if wavelengths is not None:
         parts = given_wavelengths(parts, chosen, wavelengths, name, storage_options)
     images = [to_image(part, name, chosen, fills) for part in parts]
-    image = images[0] if len(images) == 1 else _join(images, to_image(grid, name), name)
+    image = images[0] if len(images) == 1 else _join(images, to_image(target, name), name)
     if mask is not None:
         image = apply_mask(image, _open_mask(mask, storage_options), name)
     if _is_path(source):
@@ -133,14 +133,14 @@ def _describe(
 
 def _join(images: list[xr.DataArray], like: xr.DataArray, name: str) -> xr.DataArray:
     """Bands of several pixel sizes, on the grid of one of them."""
-    target, layers = frame_of(like, name), []
+    target, layers = grid_of(like, name), []
     for image in images:
-        frame = frame_of(image, name)
-        if frame is None or target is None:
+        grid = grid_of(image, name)
+        if grid is None or target is None:
             raise InputError(
                 f"the bands of {name} differ in size and have no coordinates; choose with bands="
             )
-        pixels = image.data if frame == target else warp(image.data, frame, target)
+        pixels = image.data if grid == target else warp(image.data, grid, target)
         layers.append(pixels.rechunk((1, *like.data.chunks[1:])))
     warn(f"the bands chosen from {name} differ in resolution, and are resampled to one grid")
     coords = {k: v for k, v in like.coords.variables.items() if "band" not in v.dims}

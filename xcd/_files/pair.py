@@ -8,7 +8,7 @@ import rasterio
 import xarray as xr
 from rasterio.windows import Window
 
-from xcd._labelled.frame import frame_of
+from xcd._images.grid import grid_of
 from xcd._labelled.simulate import Simulation
 
 RASTERS = ("hr", "lr", "truth", "lr_truth")
@@ -29,8 +29,8 @@ def write_pair(pair: Simulation, folder: Path) -> None:
 
 
 def _write_raster(image: xr.DataArray, path: Path) -> None:
-    frame = frame_of(image, path.name)
-    assert frame is not None
+    grid = grid_of(image, path.name)
+    assert grid is not None
     pixels = image.data if image.ndim == 3 else image.data[None]
     count, height, width = pixels.shape
     with rasterio.open(
@@ -41,8 +41,8 @@ def _write_raster(image: xr.DataArray, path: Path) -> None:
         width=width,
         count=count,
         dtype=image.dtype,
-        crs=frame.crs,
-        transform=rasterio.Affine.from_gdal(*frame.transform),
+        crs=grid.crs,
+        transform=rasterio.Affine.from_gdal(*grid.transform),
         nodata=image.attrs.get("_FillValue", np.nan),
         tiled=True,
         blockxsize=_BLOCK,

@@ -6,8 +6,8 @@ import dask.array as da
 import numpy as np
 
 from xcd._files.change_map import ChangeMap, Window, tiles
-from xcd._files.ground import Ground
 from xcd._files.store import MASK_NODATA
+from xcd._images.ground import Ground
 from xcd._kernels.regions import Border, join, label
 
 # How each measure of the parts of a region, be they pixels or tiles, gives that of the whole.
@@ -55,7 +55,7 @@ class RegionTable:
         first, last, left, right = (
             self.measures[key][index] for key in ("first_pixel", "last_pixel", "left", "right")
         )
-        width = self.found.frame.shape[1]
+        width = self.found.grid.shape[1]
         return np.array([[first // width, last // width + 1], [left, right + 1]])
 
     def mask(self, index: int) -> da.Array:
@@ -81,7 +81,7 @@ def measure_regions(found: ChangeMap, ground: Ground) -> RegionTable:
         valid_area += areas.sum(where=valid)
         labelled, count = label(change == 1)
         borders.append(Border.of(labelled))
-        piece = _measure_tile(labelled, score, areas, window, found.frame.shape[1])
+        piece = _measure_tile(labelled, score, areas, window, found.grid.shape[1])
         pieces.append(piece | {"last_tile": np.full(count, len(pieces))})
 
     counts = [len(piece["pixels"]) for piece in pieces]

@@ -52,7 +52,7 @@ def open_result(
     if attributes[FORMAT] not in range(1, RESULT_FORMAT + 1):
         raise InputError(
             f"{folder.shown} has result format {attributes[FORMAT]!r}, and this xcd reads up to "
-            f"{RESULT_FORMAT}; upgrade xarray-cd"
+            f"{RESULT_FORMAT}; upgrade xcd"
         )
     if attributes.get(STATUS) == UNFINISHED:
         warn(

@@ -111,7 +111,7 @@ def write_tiles(arrays: list[StoredArray], folder: Folder, present: Collection[s
 
 def _row_by_row(keys: Collection[Any], arrays: list[StoredArray]) -> list[Any]:
     """The tiles' keys in the order of their places, each row running along the shorter side."""
-    *_, rows, columns = (1, 1, *arrays[0].data.numblocks)
+    rows, columns = [1, 1, *arrays[0].data.numblocks][-2:]
     step = 1 if columns <= rows else -1
     return sorted(keys, key=lambda key: key[1:][-2:][::step])
 

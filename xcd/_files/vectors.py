@@ -13,10 +13,10 @@ from shapely.affinity import translate
 
 from xcd._errors import InputError
 from xcd._files.change_map import ChangeMap
-from xcd._files.ground import Ground
 from xcd._files.outlines import outlines
 from xcd._files.region_table import Measures, measure_regions
-from xcd._labelled.frame import Frame
+from xcd._images.grid import Grid
+from xcd._images.ground import Ground
 
 _LAYER = "changes"
 _DECIMALS = 8  # of a degree: a millimetre
@@ -28,14 +28,14 @@ def write_geopackage(found: ChangeMap, path: Path) -> None:
     """Built elsewhere, since pyogrio reads a folder's name as a URL if it holds a "!"."""
     import pyogrio
 
-    table = measure_regions(found, Ground(found.frame))
+    table = measure_regions(found, Ground(found.grid))
     with TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         database = Path(folder, path.name)
         try:
             for indices, polygons in outlines(table):
                 if len(indices) or not database.exists():
-                    _append(database, polygons, table.attributes(indices), found.frame)
+                    _append(database, polygons, table.attributes(indices), found.grid)
             written = pyogrio.read_info(database, force_feature_count=True)
         except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
             raise OSError(str(error)) from error
@@ -45,10 +45,10 @@ def write_geopackage(found: ChangeMap, path: Path) -> None:
         shutil.move(database, path)
 
 
-def _append(database: Path, polygons: np.ndarray, attributes: Measures, frame: Frame) -> None:
+def _append(database: Path, polygons: np.ndarray, attributes: Measures, grid: Grid) -> None:
     from pyogrio import raw
 
-    placed = shapely.transform(polygons, lambda xy: np.transpose(frame.to_ground(*xy.T[::-1])))
+    placed = shapely.transform(polygons, lambda xy: np.transpose(grid.to_ground(*xy.T[::-1])))
     raw.write(
         str(database),
         shapely.to_wkb(_anticlockwise(placed)),
@@ -57,7 +57,7 @@ def _append(database: Path, polygons: np.ndarray, attributes: Measures, frame: F
         layer=_LAYER,
         driver="GPKG",
         geometry_type="Polygon",
-        crs=frame.crs,
+        crs=grid.crs,
         append=database.exists(),
         # Older QGIS and GDAL warn about later versions, which add nothing here.
         dataset_options={"VERSION": "1.2"},
@@ -66,7 +66,7 @@ def _append(database: Path, polygons: np.ndarray, attributes: Measures, frame: F
 
 def write_geojson(found: ChangeMap, path: Path) -> None:
     """Written here because GDAL reads a whole GeoJSON file in order to append to it."""
-    ground = Ground(found.frame)
+    ground = Ground(found.grid)
     table, separator = measure_regions(found, ground), "\n"
     with path.open("w", encoding="ascii") as file:
         file.write(f'{{"type":"FeatureCollection","name":"{_LAYER}","features":[')
@@ -95,8 +95,8 @@ def _in_wgs84(polygons: np.ndarray, ground: Ground) -> np.ndarray:
     columns, rows = corners.T
     longitude, latitude = ground.longitude_latitude(rows, columns)
     # Each polygon is made continuous, even if that takes it past 180 degrees.
-    in_degrees = ground.frame.in_degrees
-    near = ground.frame.to_ground(rows, columns)[0]
+    in_degrees = ground.grid.in_degrees
+    near = ground.grid.to_ground(rows, columns)[0]
     if not in_degrees:
         near = longitude[np.searchsorted(owner, owner)]
     longitude -= 360 * np.round((longitude - near) / 360)

@@ -14,8 +14,7 @@ _holders = 0
 
 @cache
 def _controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (SciPy ships a BLAS of its own, found only once loaded)
-
+    """Made on first use, as it finds only the libraries that are loaded, and takes a while to."""
     return ThreadpoolController()
 
 

@@ -60,7 +60,6 @@ def find_no_change(first: np.ndarray, second: np.ndarray, missing: np.ndarray) -
     whole = missing[valid] <= np.median(missing[valid]) + 0.005
     prior = np.minimum(*(_informative(image, valid) for image in details)) * whole
     start, weights = _first_verdict(first, second, valid, prior)
-    prior_of_calm = prior * start
 
     residual = np.full((2 * len(first), *valid.shape), np.nan, np.float32)
     for _ in range(_ROUNDS):
@@ -72,7 +71,7 @@ def find_no_change(first: np.ndarray, second: np.ndarray, missing: np.ndarray) -
         residual[:, valid] = misfit
         changed = valid & _plainly_changed(residual, valid, prior)
         changed[valid] |= start < 0.02
-        calm = prior_of_calm * ~changed[valid]
+        calm = prior * start * ~changed[valid]
         calm = calm if calm.sum() > prior.sum() / 5 else prior
         weights = inlier_weights(np.square(misfit).sum(axis=0) / 2, calm, len(first))
     on_grid = np.zeros(valid.shape)
@@ -80,8 +79,8 @@ def find_no_change(first: np.ndarray, second: np.ndarray, missing: np.ndarray) -
     return NoChange(valid, changed, on_grid, texture)
 
 
-def _at(cells: np.ndarray, *images: np.ndarray) -> Pair:
-    return tuple(image[:, cells].astype(float) for image in images)
+def _at(cells: np.ndarray, first: np.ndarray, second: np.ndarray) -> Pair:
+    return first[:, cells].astype(float), second[:, cells].astype(float)
 
 
 def _first_verdict(

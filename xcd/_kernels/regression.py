@@ -12,7 +12,7 @@ from xcd._kernels.moments import Moments, weighted_quantile, whitener
 _FINEST_AGREEMENT = 1e-3
 _SHRINKAGE = 0.3
 
-Pair = tuple[np.ndarray, ...]
+Pair = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import numpy as np
 from xcd._engine.calibration import Known
 from xcd._engine.maps import DETECTORS, MAPS, Rule
 from xcd._errors import InputError
+from xcd._images.image import bands_of
 from xcd._kernels.blur import Bell, Kernel, Psf
-from xcd._labelled.image import bands_of
 from xcd._labelled.pair import Pair
 from xcd._sensors.response import resolve_response
 

@@ -10,10 +10,10 @@ from xcd._engine import calibration
 from xcd._engine.sample import Sample
 from xcd._engine.scorer import Scene
 from xcd._errors import InputError, warn
+from xcd._images.image import bands_of
 from xcd._kernels.blas import single_threaded
 from xcd._kernels.blur import Kernel
 from xcd._labelled.arguments import known_from
-from xcd._labelled.image import bands_of
 from xcd._labelled.pair import Pair
 from xcd._sensors.model import SensorModel
 from xcd._tiles.pair import TiledPair

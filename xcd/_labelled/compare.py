@@ -10,8 +10,8 @@ import xarray as xr
 from xcd._engine import same_grid
 from xcd._engine.maps import Rule, fit_maps
 from xcd._errors import InputError
+from xcd._images.align import on_one_grid
 from xcd._kernels.blas import single_threaded
-from xcd._labelled.align import on_one_grid
 from xcd._labelled.arguments import check_least_size, rule_from
 from xcd._labelled.calibrate import scene_of
 from xcd._labelled.pair import Pair

@@ -14,9 +14,9 @@ from xcd._engine.fusion import Fusion
 from xcd._errors import InputError
 from xcd._grid.frame import Frame
 from xcd._grid.tiling import split
+from xcd._images.image import as_image
 from xcd._kernels.blas import single_threaded
 from xcd._labelled.calibrate import ModelLike, as_model, scene_of
-from xcd._labelled.image import as_image
 from xcd._labelled.pair import Pair, frame_between, on_grid_of, rulers
 from xcd._sensors.model import Layout, SensorModel
 from xcd._tiles.reduce import degrade, project

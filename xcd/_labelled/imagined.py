@@ -9,9 +9,9 @@ import xarray as xr
 
 from xcd._errors import InputError
 from xcd._grid.frame import Axis, Frame
+from xcd._images.image import bands_of
 from xcd._kernels.blur import Psf
 from xcd._labelled.arguments import psf_from
-from xcd._labelled.image import bands_of
 from xcd._sensors.bands import Bands
 from xcd._sensors.response import imagined_sensor
 

@@ -12,7 +12,7 @@ import xarray as xr
 from xcd._engine.sample import Sample
 from xcd._errors import InputError, noting
 from xcd._grid.frame import Axis, Frame
-from xcd._labelled.align import align
+from xcd._images.align import align
 from xcd._sensors.model import Layout, Ruler
 from xcd._tiles.pair import TiledPair
 

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xcd._errors import InputError
+from xcd._images.grid import Grid, grid_of
 from xcd._kernels.blas import single_threaded
 from xcd._kernels.unmixing import MAX_ENDMEMBERS, count_endmembers, fcls, principal_axes, vca
-from xcd._labelled.frame import Frame, frame_of
 from xcd._tiles.mixing import abundances_of
 
 LEAST_BANDS = 4
@@ -27,7 +27,7 @@ class Reference:
     moments: np.ndarray  # the abundances' mean outer product, from which bands' powers follow
     valid: np.ndarray
     usable: np.ndarray  # for each band of the cube: neither empty nor constant
-    frame: Frame
+    grid: Grid
     spatial_ref: xr.Variable | None
 
 
@@ -43,8 +43,8 @@ def check_bands(cube: xr.DataArray) -> None:
 def unmix(image: xr.DataArray, count: int | None = None, seed: int = 0) -> Reference:
     """Find `count` endmembers, by default as many as the signal has, and every pixel's shares."""
     height, width = image.shape[1:]
-    frame = frame_of(image, "the cube") or Frame((0, 1, 0, height, 0, -1), (height, width))
-    if frame.rotated:
+    grid = grid_of(image, "the cube") or Grid((0, 1, 0, height, 0, -1), (height, width))
+    if grid.rotated:
         raise InputError("the cube's grid is rotated; reproject it, or pass its bare values")
     spectra, usable = _sample(image.data)
     with single_threaded():
@@ -63,7 +63,7 @@ def unmix(image: xr.DataArray, count: int | None = None, seed: int = 0) -> Refer
 
     spatial_ref = image.coords.variables.get("spatial_ref")
     moments = shares.T @ shares / len(shares)
-    return Reference(endmembers, abundances, moments, valid, usable, frame, spatial_ref)
+    return Reference(endmembers, abundances, moments, valid, usable, grid, spatial_ref)
 
 
 def _sample(pixels: da.Array) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xcd._engine.maps import Rule
 from xcd._errors import InputError
-from xcd._labelled.georef import crs_text
+from xcd._images.grid import grid_of
 from xcd._labelled.pair import Pair, on_grid_of
 from xcd._tiles.decide import change_mask
 from xcd._version import RESULT_FORMAT, __version__
@@ -42,16 +42,11 @@ def least_pixels(pair: Pair, min_area: float | None, min_pixels: int | None) -> 
     """The smallest change to keep, in fine pixels."""
     if not min_area:
         return min_pixels or 1
-    import pyproj
+    from xcd._images.ground import Ground
 
-    wkt, (y, x) = crs_text(pair.fine), pair.rulers[0]
-    if not wkt:
+    grid = grid_of(pair.fine, "the fine image")
+    if not (grid and (sides := Ground(grid).pixel_sides)):
         raise InputError(
             "min_area is in square metres, but the images have no CRS; pass min_pixels"
         )
-    crs = pyproj.CRS(wkt)
-    if not crs.is_geographic:
-        return min_area / abs(y.step * x.step) / crs.axis_info[0].unit_conversion_factor ** 2
-    latitude = y.first + y.step * (y.size - 1) / 2
-    corners = [0, x.step, x.step, 0], [latitude + y.step * side for side in (-0.5, -0.5, 0.5, 0.5)]
-    return min_area / abs(crs.get_geod().polygon_area_perimeter(*corners)[0])  # type: ignore[union-attr]
+    return min_area / (sides[0] * sides[1])

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from xcd._errors import InputError, warn
+from xcd._images.image import as_image, with_pixels
 from xcd._kernels.changes import RULES, Region, apply_rule, draw_regions, regions_of, source_of
-from xcd._labelled.image import as_image, with_pixels
 from xcd._labelled.imagined import Sensors, plan_sensors
 from xcd._labelled.reference import Reference, check_bands, unmix
 from xcd._labelled.truth import NODATA, as_plane, labels_on
@@ -214,7 +214,7 @@ def _cell_maximum(fine: np.ndarray, sensors: Sensors) -> np.ndarray:
 
 
 def _ground(reference: Reference, shape: Any, pixel: tuple[float, float]) -> dict[str, Any]:
-    coords: dict[str, Any] = reference.frame.window(0, 0, shape, pixel).coords
+    coords: dict[str, Any] = reference.grid.window(0, 0, shape, pixel).coords
     return (
         coords if reference.spatial_ref is None else coords | {"spatial_ref": reference.spatial_ref}
     )

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xcd._errors import InputError
-from xcd._labelled.frame import Frame, frame_of, same_crs
-from xcd._labelled.image import as_classes
-from xcd._labelled.warp import warp
+from xcd._images.grid import Grid, grid_of, same_crs
+from xcd._images.image import as_classes
+from xcd._images.warp import warp
 from xcd._tiles.scoring import CHANGED, MOST_VALUES, UNCHANGED, UNLABELLED, distinct_values, gather
 
 Values = float | Sequence[float] | None
@@ -72,7 +72,7 @@ def labels_on(
     A cell is changed if any label in it is. Labels coarser than the map are repeated.
     """
     data, window = labels.data, []
-    source, target = map(_frame, (labels, score), names)
+    source, target = map(_grid, (labels, score), names)
     if not (source and target):
         axes = _same_ground(labels.shape, score.shape, names)
     elif source.rotated or target.rotated or not same_crs(source.crs, target.crs):
@@ -87,8 +87,8 @@ def labels_on(
     return data, tuple(window)
 
 
-def _frame(plane: xr.DataArray, name: str) -> Frame | None:
-    return frame_of(plane, name) if min(plane.shape) > 1 else None
+def _grid(plane: xr.DataArray, name: str) -> Grid | None:
+    return grid_of(plane, name) if min(plane.shape) > 1 else None
 
 
 def _same_ground(
@@ -107,7 +107,7 @@ def _same_ground(
     ]
 
 
-def _warped(labels: da.Array, source: Frame, target: Frame) -> da.Array:
+def _warped(labels: da.Array, source: Grid, target: Grid) -> da.Array:
     """The nearest labels on the target's grid, with its cells cut as small as the source's."""
     cuts = np.ceil(np.nan_to_num(source.pixel_of(target), nan=1).max().round(2).clip(1, 64))
     finer = target.window(0, 0, np.multiply(target.shape, cuts), (1 / cuts, 1 / cuts))

@@ -13,11 +13,11 @@ from xcd._errors import InputError, InputWarning, warn
 from xcd._files.change_map import ChangeMap
 from xcd._files.credentials import without_credentials
 from xcd._files.open import open_image
-from xcd._labelled.align import align, on_one_grid
-from xcd._labelled.frame import Frame, frame_of, same_crs
-from xcd._labelled.image import as_image, with_pixels
+from xcd._images.align import align, on_one_grid
+from xcd._images.grid import Grid, grid_of, same_crs
+from xcd._images.image import as_image, with_pixels
+from xcd._images.warp import warp
 from xcd._labelled.pair import Pair
-from xcd._labelled.warp import warp
 from xcd._sensors.model import SensorModel
 
 _KEYWORDS = ("hr", "lr")
@@ -67,7 +67,7 @@ def find_inputs(
                     f"the {own.title.lower()} had {bands} bands, but {own.name or 'this one'} has "
                     f"{len(image)}; set {_KEYWORDS[index]}= to the image that was used"
                 )
-            own.image = _on_map(image, own, found.frame)
+            own.image = _on_map(image, own, found.grid)
             images.append(image)
         except (InputError, OSError) as error:
             if source is not None:
@@ -79,7 +79,7 @@ def find_inputs(
     with _quietly():
         pair = Pair.of(images[0], images[1], on_one_grid if compared else align)
     for own, image in zip(each, (pair.fine, pair.coarse), strict=True):
-        own.image = _on_map(image, own, found.frame)
+        own.image = _on_map(image, own, found.grid)
     return Inputs(each, pair)
 
 
@@ -109,20 +109,20 @@ def _open(
         return read(_READING)  # Its mask or wavelengths have moved; a picture can do without.
 
 
-def _on_map(image: xr.DataArray, own: Input, view: Frame) -> xr.DataArray:
+def _on_map(image: xr.DataArray, own: Input, view: Grid) -> xr.DataArray:
     name = own.name or f"the {own.title.lower()}"
-    frame = frame_of(image, name)
-    if frame is None:
+    grid = grid_of(image, name)
+    if grid is None:
         scale = [whole / size for whole, size in zip(view.shape, image.shape[1:], strict=True)]
         return image.assign_coords(view.window(0, 0, image.shape[1:], scale).coords)
-    if not frame.share_covered_by(view) and not view.share_covered_by(frame):
+    if not grid.share_covered_by(view) and not view.share_covered_by(grid):
         raise InputError(f"{name} does not overlap the map; pass the image that was used")
-    if not frame.rotated and same_crs(frame.crs, view.crs):
+    if not grid.rotated and same_crs(grid.crs, view.crs):
         return image
     coords = {
         key: coord for key, coord in image.coords.variables.items() if coord.dims == ("band",)
     }
-    return with_pixels(warp(image.data, frame, view), coords | view.coords, {})
+    return with_pixels(warp(image.data, grid, view), coords | view.coords, {})
 
 
 def _short_name(source: Any) -> str | None:

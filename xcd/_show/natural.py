@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcd._labelled.frame import Frame, frame_of
+from xcd._images.grid import Grid, grid_of
 from xcd._sensors.model import SensorModel
 from xcd._show.inputs import Inputs
 from xcd._tiles.reduce import project
@@ -20,7 +20,7 @@ class Rendering:
     """One band, or red, green and blue. `like_first` ones take the first image's stretch."""
 
     pixels: da.Array
-    frame: Frame
+    grid: Grid
     caption: str
     like_first: bool = False
 
@@ -38,13 +38,13 @@ def renderings(inputs: Inputs, model: SensorModel | None) -> list[Rendering | No
             pixels = project(coarse.data, response[:, weighed], weighed)
             pixels += model.offset[bands, None, None].astype(pixels.dtype)
             caption += ", matched to the fine image"
-            shown[1] = Rendering(pixels, _frame(coarse), caption, like_first=True)
+            shown[1] = Rendering(pixels, _grid(coarse), caption, like_first=True)
     return shown
 
 
 def _own(image: xr.DataArray, usable: np.ndarray | None = None) -> Rendering:
     bands, caption = _choose(image, usable)
-    return Rendering(image.data[bands], _frame(image), caption)
+    return Rendering(image.data[bands], _grid(image), caption)
 
 
 def _choose(image: xr.DataArray, usable: np.ndarray | None = None) -> tuple[np.ndarray, str]:
@@ -63,7 +63,7 @@ def _choose(image: xr.DataArray, usable: np.ndarray | None = None) -> tuple[np.n
     return bands, "bands {}, {} and {} as red, green and blue".format(*bands + 1)
 
 
-def _frame(image: xr.DataArray) -> Frame:
-    frame = frame_of(image, "the image")
-    assert frame
-    return frame
+def _grid(image: xr.DataArray) -> Grid:
+    grid = grid_of(image, "the image")
+    assert grid
+    return grid

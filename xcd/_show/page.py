@@ -8,10 +8,10 @@ from matplotlib.colors import Normalize, to_hex
 
 from xcd._files.change_map import ChangeMap
 from xcd._files.credentials import without_credentials
-from xcd._files.ground import Ground
 from xcd._files.region_table import RegionTable, measure_regions
 from xcd._files.store import STATUS, UNFINISHED
-from xcd._labelled.frame import Frame
+from xcd._images.grid import Grid
+from xcd._images.ground import Ground
 from xcd._sensors.model import SensorModel
 from xcd._show import colours, spectra, words
 from xcd._show.inputs import Input, Inputs
@@ -23,9 +23,9 @@ _CLOSE_UPS = 6
 
 
 def render(found: ChangeMap, inputs: Inputs, model: SensorModel | None) -> str:
-    ground = Ground(found.frame)
+    ground = Ground(found.grid)
     table, shown = measure_regions(found, ground), renderings(inputs, model)
-    height, width = ground.pixel_sides or np.abs(found.frame.steps)
+    height, width = ground.pixel_sides or np.abs(found.grid.steps)
     (scene, *close_ups), scale = draw_views(
         table, min(len(table), _CLOSE_UPS), shown, height / width
     )
@@ -48,8 +48,8 @@ def render(found: ChangeMap, inputs: Inputs, model: SensorModel | None) -> str:
         images=[_image(*both, ground) for both in zip(inputs.each, shown, strict=True)],
         totals=_totals(table),
         scene=scene,
-        aspect=height / width * found.frame.shape[0] / found.frame.shape[1],
-        scale_bar=_scale_bar(found.frame, ground),
+        aspect=height / width * found.grid.shape[0] / found.grid.shape[1],
+        scale_bar=_scale_bar(found.grid, ground),
         legend=_legend(scale, found.threshold),
         regions=regions,
         findings=[row for row in model._findings() if row[0] != "warning"] if model else [],
@@ -69,7 +69,7 @@ def _image(own: Input, shown: Rendering | None, ground: Ground) -> dict[str, Any
     facts = []
     if shown and own.image is not None:
         if ground.pixel_sides:
-            sides = ground.frame.pixel_of(shown.frame) * ground.pixel_sides
+            sides = ground.grid.pixel_of(shown.grid) * ground.pixel_sides
             facts.append(" × ".join(dict.fromkeys(map(words.length, sides[::-1]))))
         facts += [words.count(len(own.image), "band"), shown.caption]
     return {"title": own.title, "name": own.name, "facts": facts, "is_shown": bool(shown)}
@@ -79,7 +79,7 @@ def _totals(table: RegionTable) -> dict[str, Any]:
     pixels, area = int(table.measures["pixels"].sum()), table.measures["area"].sum()
     in_metres = np.isfinite(table.valid_area) and table.valid_area > 0
     share = area / table.valid_area if in_metres else pixels / max(table.valid_pixels, 1)
-    nodata = 1 - table.valid_pixels / np.prod(table.found.frame.shape)
+    nodata = 1 - table.valid_pixels / np.prod(table.found.grid.shape)
     parameters = table.found.record("parameters") or {}
     pfa = parameters.get("pfa") if parameters.get("threshold") is None else None
     return {
@@ -94,7 +94,7 @@ def _totals(table: RegionTable) -> dict[str, Any]:
 
 def _region(table: RegionTable, index: int, view: View, ground: Ground) -> dict[str, Any]:
     own = {key: values[0] for key, values in table.attributes(np.array([index])).items()}
-    row, column = _a_pixel_of(view, ground.frame)
+    row, column = _a_pixel_of(view, ground.grid)
     if ground.is_on_earth:
         place = words.place(*map(float, ground.longitude_latitude(row, column)))
     else:
@@ -105,24 +105,24 @@ def _region(table: RegionTable, index: int, view: View, ground: Ground) -> dict[
         "mean": words.number(own["mean_score"]),
         "peak": words.number(own["peak_score"]),
         "place": place,
-        "pin": np.divide((column, table.bounds(index)[0, 0]), ground.frame.shape[::-1]),
+        "pin": np.divide((column, table.bounds(index)[0, 0]), ground.grid.shape[::-1]),
         "view": view,
-        "scale_bar": _scale_bar(view.frame, ground),
+        "scale_bar": _scale_bar(view.grid, ground),
         "chart": None,
         "finding": None,
     }
 
 
-def _a_pixel_of(view: View, frame: Frame) -> tuple[float, float]:
+def _a_pixel_of(view: View, grid: Grid) -> tuple[float, float]:
     """The region's pixel nearest to its centroid, which may itself lie outside a ring or a bend."""
     assert view.mask
     inside = np.argwhere(view.mask.values[0]) + 0.5
     middle = inside[np.square(inside - inside.mean(axis=0)).sum(axis=1).argmin()]
-    row, column = frame.locate(view.mask.frame, *middle)
+    row, column = grid.locate(view.mask.grid, *middle)
     return float(row), float(column)
 
 
-def _scale_bar(view: Frame, ground: Ground) -> dict[str, Any]:
+def _scale_bar(view: Grid, ground: Ground) -> dict[str, Any]:
     whole = view.shape[1] * (ground.pixel_sides[1] if ground.pixel_sides else 1)
     bar = words.round_below(whole / 3)
     return {
@@ -161,9 +161,9 @@ def _parameters(found: ChangeMap, ground: Ground) -> list[tuple[str, Any]]:
         **given,
         "threshold": found.threshold and f"{words.number(found.threshold)} ({origin})",
         "correlations": ", ".join(map(words.number, np.ravel(correlations))) or None,
-        "size": "{:,} rows × {:,} columns".format(*found.frame.shape),
+        "size": "{:,} rows × {:,} columns".format(*found.grid.shape),
         "CRS": ground.crs.name if ground.crs else "none",
-        "extent": found.frame.describe_extent(),
+        "extent": found.grid.describe_extent(),
         "xcd version": found.attrs.get("xcd_version"),
     }
     return [(key, value) for key, value in rows.items() if value is not None]

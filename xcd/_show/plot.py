@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from xcd._files.change_map import ResultLike, open_map
-from xcd._files.ground import Ground
+from xcd._images.ground import Ground
 from xcd._show import colours
 from xcd._show.layers import map_layer
 
@@ -46,24 +46,24 @@ def plot(
         Its axes are in the map's coordinates.
     """
     found = open_map(result, map, storage_options)
-    frame = found.frame
-    shown = map_layer(found, frame, _SIDE).compute()
+    grid = found.grid
+    shown = map_layer(found, grid, _SIDE).compute()
     score, share = shown.values
     scale = colours.score_scale(score, found.threshold)
-    height, width = Ground(frame).pixel_sides or np.abs(frame.steps)
-    tallness = np.clip(height * frame.shape[0] / (width * frame.shape[1]), 0.3, 1.3)
+    height, width = Ground(grid).pixel_sides or np.abs(grid.steps)
+    tallness = np.clip(height * grid.shape[0] / (width * grid.shape[1]), 0.3, 1.3)
 
     size = 11, 0.9 + 4.4 * tallness
     figure = plt.figure(figsize=size, layout="compressed", FigureClass=_ShownOnce)
     panels = figure.subplots(1, 2, sharex=True, sharey=True)
-    (left, right), (top, bottom) = shown.frame.to_ground(*np.outer(shown.frame.shape, [0, 1]))
+    (left, right), (top, bottom) = shown.grid.to_ground(*np.outer(shown.grid.shape, [0, 1]))
     where: dict[str, Any] = {"extent": (left, right, bottom, top), "origin": "upper"}
     panels[0].imshow(colours.score_picture(score, scale), **where)
     panels[1].imshow(0 * share, cmap=_UNCHANGED, **where)
     panels[1].imshow(colours.change_picture(share), **where)
 
-    x, y = frame.to_ground(*np.outer(frame.shape, [0, 1]))
-    aspect = abs(height / frame.steps[0] * frame.steps[1] / width)
+    x, y = grid.to_ground(*np.outer(grid.shape, [0, 1]))
+    aspect = abs(height / grid.steps[0] * grid.steps[1] / width)
     for panel, title in zip(panels, ("Score", "Changes"), strict=True):
         panel.set(title=title, xlim=x, ylim=y[::-1], aspect=aspect, facecolor=colours.NODATA)
         panel.xaxis.set_major_locator(MaxNLocator(4))

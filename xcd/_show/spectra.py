@@ -16,7 +16,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from xcd._engine.calibration import along_axes
-from xcd._labelled.frame import frame_of
+from xcd._images.grid import grid_of
 from xcd._labelled.pair import Pair
 from xcd._sensors.model import Layout, SensorModel
 from xcd._show.layers import Layer
@@ -54,16 +54,16 @@ class Spectra:
 
 
 def region_spectra(pair: Pair, model: SensorModel | None, masks: list[Layer]) -> list[Spectra]:
-    fine, frame = pair.fine.data, frame_of(pair.coarse, "the coarse image")
-    assert frame
+    fine, grid = pair.fine.data, grid_of(pair.coarse, "the coarse image")
+    assert grid
     if model:
         shift = along_axes(model.shift, Layout(*pair.rulers, ()))
         fine = degrade(fine, pair.frame.shifted(*shift), model._psf)
     samples, weights = [], []
     for mask in masks:
         inside = np.nonzero(mask.values[0])
-        places = np.array(frame.locate(mask.frame, inside[0] + 0.5, inside[1] + 0.5))
-        places = places.clip(0, np.reshape(frame.shape, (2, 1)) - 1).astype(int)
+        places = np.array(grid.locate(mask.grid, inside[0] + 0.5, inside[1] + 0.5))
+        places = places.clip(0, np.reshape(grid.shape, (2, 1)) - 1).astype(int)
         cells, owner = np.unique(places, axis=1, return_inverse=True)
         some = np.random.default_rng(0).permutation(cells.shape[1])[:_MOST_CELLS]
         rows, columns = cells[:, some]

@@ -13,7 +13,7 @@ from PIL import Image
 
 from xcd._files.outlines import trace
 from xcd._files.region_table import RegionTable
-from xcd._labelled.frame import Frame
+from xcd._images.grid import Grid
 from xcd._show import colours
 from xcd._show.layers import Layer, layer, map_layer
 from xcd._show.natural import Rendering
@@ -36,7 +36,7 @@ class Picture:
 class View:
     """Part of the map. A close-up has its region's `mask`, and its `outline` as an SVG path."""
 
-    frame: Frame
+    grid: Grid
     images: list[Picture | None]
     score: Picture
     change: Picture
@@ -53,11 +53,11 @@ def draw_views(
     `aspect` is a map pixel's height over its width on the ground.
     """
     found = table.found
-    cell = max((found.frame.pixel_of(own.frame).max() for own in renderings if own), default=1)
+    cell = max((found.grid.pixel_of(own.grid).max() for own in renderings if own), default=1)
     least = max(_LEAST_CELLS * cell, 24)
-    frames = [_around(table.bounds(i), found.frame, least, aspect) for i in range(close_ups)]
-    wanted = [_layers(table, renderings, found.frame, _SCENE_SIDE, None)]
-    wanted += [_layers(table, renderings, f, _CLOSE_UP_SIDE, i) for i, f in enumerate(frames)]
+    grids = [_around(table.bounds(i), found.grid, least, aspect) for i in range(close_ups)]
+    wanted = [_layers(table, renderings, found.grid, _SCENE_SIDE, None)]
+    wanted += [_layers(table, renderings, f, _CLOSE_UP_SIDE, i) for i, f in enumerate(grids)]
     (layers,) = dask.compute(wanted)
 
     scene_images, scene_map, _ = layers[0]
@@ -66,63 +66,63 @@ def draw_views(
     if renderings[1] and renderings[1].like_first:
         stretches[1] = stretches[0]
     views = [
-        _view(frame, own, stretches, scale)
-        for frame, own in zip([found.frame, *frames], layers, strict=True)
+        _view(grid, own, stretches, scale)
+        for grid, own in zip([found.grid, *grids], layers, strict=True)
     ]
     return views, scale
 
 
-def _around(bounds: np.ndarray, frame: Frame, least: float, aspect: float) -> Frame:
+def _around(bounds: np.ndarray, grid: Grid, least: float, aspect: float) -> Grid:
     """A window that is square on the ground, and within the map where it fits."""
     side = max(_MARGIN * (np.diff(bounds).ravel() * (aspect, 1)).max(), least)
-    side = min(side, (np.multiply(frame.shape, (aspect, 1))).max())
+    side = min(side, (np.multiply(grid.shape, (aspect, 1))).max())
     shape = np.ceil([side / aspect, side])
-    room = frame.shape - shape
+    room = grid.shape - shape
     corner = np.where(room > 0, (bounds.mean(axis=1) - shape / 2).clip(0, room), room / 2)
     top, left = corner.round()
-    return frame.window(top, left, shape)
+    return grid.window(top, left, shape)
 
 
 def _layers(
     table: RegionTable,
     renderings: list[Rendering | None],
-    view: Frame,
+    view: Grid,
     side: int,
     region: int | None,
 ) -> tuple[Any, ...]:
     found = table.found
-    images = [own and layer(own.pixels, own.frame, view, side) for own in renderings]
-    mask = None if region is None else layer(table.mask(region)[None], found.frame, view, side)
+    images = [own and layer(own.pixels, own.grid, view, side) for own in renderings]
+    mask = None if region is None else layer(table.mask(region)[None], found.grid, view, side)
     return images, map_layer(found, view, side), mask
 
 
 def _view(
-    frame: Frame,
+    grid: Grid,
     layers: tuple[list[Layer | None], Layer, Layer | None],
     stretches: list[colours.Stretch],
     scale: Normalize,
 ) -> View:
     images, scores, mask = layers
-    (score, share), box = scores.values, scores.box(frame)
+    (score, share), box = scores.values, scores.box(grid)
     return View(
-        frame,
+        grid,
         [
-            Picture(_url(stretch.picture(image.values)), image.box(frame)) if image else None
+            Picture(_url(stretch.picture(image.values)), image.box(grid)) if image else None
             for image, stretch in zip(images, stretches, strict=True)
         ],
         Picture(_url(colours.score_picture(score, scale)), box),
         Picture(_url(colours.change_picture(share), exact=True), box),
         Picture(_url(colours.nodata_picture(share), exact=True), box),
         mask,
-        _outline(mask, frame) if mask else "",
+        _outline(mask, grid) if mask else "",
     )
 
 
-def _outline(mask: Layer, view: Frame) -> str:
+def _outline(mask: Layer, view: Grid) -> str:
     left, top, width, _ = mask.box(view)
     _, polygons = trace((mask.values[0] > 0).astype(np.uint8))
     rings = (
-        shapely.get_coordinates(ring) * width / mask.frame.shape[1] + (left, top)
+        shapely.get_coordinates(ring) * width / mask.grid.shape[1] + (left, top)
         for ring in shapely.get_rings(polygons)
     )
     return "".join("M" + " ".join(f"{x:.0f},{y:.0f}" for x, y in ring) for ring in rings)

@@ -15,9 +15,9 @@ from xcd._files.readers.flat import FlatPixels
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
 from xcd._files.readers.variables import choose_variables
-from xcd._labelled.raw import Raw, describe, placeholder, stack_variables
-from xcd._labelled.sources import Stored, Transposed
-from xcd._labelled.spectral import is_band_metadata
+from xcd._images.raw import Raw, describe, placeholder, stack_variables
+from xcd._images.sources import Stored, Transposed
+from xcd._images.spectral import is_band_metadata
 
 MAX_WHOLE_BYTES = 8 * 2**30
 _MOST_COMPRESSION = 1032  # Deflate can do no better.

@@ -12,11 +12,11 @@ from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
 from xcd._files.readers.sidecars import enmap_scene, landsat_scaling, sentinel_scaling
 from xcd._files.readers.variables import band_order
-from xcd._labelled import missions
-from xcd._labelled.axes import listed
-from xcd._labelled.missions import MissionBand
-from xcd._labelled.raw import Raw, stack
-from xcd._labelled.spectral import band_key, band_list, band_positions
+from xcd._images import missions
+from xcd._images.axes import listed
+from xcd._images.missions import MissionBand
+from xcd._images.raw import Raw, stack
+from xcd._images.spectral import band_key, band_list, band_positions
 
 _RASTER = re.compile(r"\.(tiff?|jp2|img|bsq|bil|bip|dat)$", re.IGNORECASE)
 _BAND = re.compile(

@@ -10,8 +10,8 @@ import xarray as xr
 from xcd._errors import InputError
 from xcd._files.readers.flat import FlatPixels
 from xcd._files.readers.location import Location
-from xcd._labelled.raw import Raw, check_size, describe, placeholder
-from xcd._labelled.spectral import band_table, numbers
+from xcd._images.raw import Raw, check_size, describe, placeholder
+from xcd._images.spectral import band_table, numbers
 
 MAX_HEADER_BYTES = 16 * 2**20
 

@@ -9,7 +9,7 @@ from typing import Any
 from xcd._errors import InputError
 from xcd._files.readers.band_files import rasters_among, recognise
 from xcd._files.readers.location import Location
-from xcd._labelled.axes import listed
+from xcd._images.axes import listed
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 _PRODUCT_METADATA = re.compile(r"(L.*_(?=MTL)|ENMAP.*-|)(MTL\.txt|METADATA\.XML|MTD_MSIL...?\.xml)")

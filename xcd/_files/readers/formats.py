@@ -7,7 +7,7 @@ from xcd._files.readers import envi
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
 from xcd._files.readers.sidecars import with_enmap_metadata
-from xcd._labelled.raw import Raw
+from xcd._images.raw import Raw
 
 # Readers are imported when they are needed, as each brings its own library.
 _READERS = {

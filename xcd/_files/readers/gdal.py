@@ -12,9 +12,9 @@ from xcd._errors import InputError
 from xcd._files.readers.gdal_dataset import opened
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
-from xcd._labelled.axes import sensor_geometry
-from xcd._labelled.raw import Raw, check_size, describe, placeholder
-from xcd._labelled.spectral import numbers
+from xcd._images.axes import sensor_geometry
+from xcd._images.raw import Raw, check_size, describe, placeholder
+from xcd._images.spectral import numbers
 
 # Each coordinate, and the band tags that may hold it. GDAL's own come last, as it rounds them.
 _BAND_TAGS = {

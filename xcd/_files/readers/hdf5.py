@@ -13,9 +13,9 @@ from xarray.backends import H5netcdfBackendEntrypoint
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
 from xcd._files.readers.variables import check_axes, choose_variables
-from xcd._labelled.raw import Raw, describe, describe_dataset, placeholder, stack_variables
-from xcd._labelled.sources import Stored, Transposed
-from xcd._labelled.spectral import is_band_metadata
+from xcd._images.raw import Raw, describe, describe_dataset, placeholder, stack_variables
+from xcd._images.sources import Stored, Transposed
+from xcd._images.spectral import is_band_metadata
 
 
 @contextmanager

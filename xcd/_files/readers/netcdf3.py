@@ -13,7 +13,7 @@ from xcd._errors import InputError
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
 from xcd._files.readers.variables import choose_variables
-from xcd._labelled.raw import Raw, describe_dataset
+from xcd._images.raw import Raw, describe_dataset
 
 
 @contextmanager

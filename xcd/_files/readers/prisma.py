@@ -9,8 +9,8 @@ from xcd._errors import InputError
 from xcd._files.readers.hdf5 import Hdf5Pixels
 from xcd._files.readers.location import Location
 from xcd._files.readers.request import Request
-from xcd._labelled.axes import sensor_geometry
-from xcd._labelled.raw import Raw, describe, placeholder, stack
+from xcd._images.axes import sensor_geometry
+from xcd._images.raw import Raw, describe, placeholder, stack
 
 _CUBES = {
     "Vnir": "HDFEOS/SWATHS/PRS_L2D_HCO/Data Fields/VNIR_Cube",

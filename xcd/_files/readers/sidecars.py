@@ -7,8 +7,8 @@ import numpy as np
 
 from xcd._errors import InputError
 from xcd._files.readers.location import Location
-from xcd._labelled.missions import SENTINEL_2A
-from xcd._labelled.raw import Raw
+from xcd._images.missions import SENTINEL_2A
+from xcd._images.raw import Raw
 
 _MAX_BYTES = 64 * 2**20
 _ENMAP_IMAGE = re.compile(r"(ENMAP.*-)SPECTRAL_IMAGE(_COG)?\.\w+", re.IGNORECASE)

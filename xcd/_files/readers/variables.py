@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 from xcd._errors import InputError
 from xcd._files.readers.request import Request
-from xcd._labelled.axes import image_variables, which_variable
-from xcd._labelled.raw import MAX_SIDE
-from xcd._labelled.spectral import band_key
+from xcd._images.axes import image_variables, which_variable
+from xcd._images.raw import MAX_SIDE
+from xcd._images.spectral import band_key
 
 _BAND_NAME = re.compile(r"\d+a?|coastal|blue|green|yellow|red|pan|(rededge|nir|swir)\d*|cirrus")
 _SPECTRAL_ORDER = ("coastal", "blue", "green", "yellow", "red", "rededge", "nir", "cirrus", "swir")

@@ -9,8 +9,8 @@ import numpy as np
 
 from xcd._errors import InputError
 from xcd._files.readers.location import Location
-from xcd._labelled.raw import Raw
-from xcd._labelled.spectral import band_positions, numbers, spectrum
+from xcd._images.raw import Raw
+from xcd._images.spectral import band_positions, numbers, spectrum
 from xcd._sensors.spreadsheet import parse_sheet
 
 _MAX_BYTES = 2**20

@@ -14,7 +14,7 @@ from xcd._files.readers.request import Request
 from xcd._files.readers.variables import check_axes, choose_variables
 from xcd._files.readers.zarr_pixels import ZarrPixels
 from xcd._files.store import STATUS
-from xcd._labelled.raw import Raw, describe, describe_dataset, placeholder
+from xcd._images.raw import Raw, describe, describe_dataset, placeholder
 
 
 def read_zarr(location: Location, request: Request) -> Raw:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcd._labelled import fill
+from xcd._images import fill
 
 
 @dataclass(frozen=True)

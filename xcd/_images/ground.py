@@ -7,8 +7,8 @@ import numpy as np
 import pyproj
 
 from xcd._errors import InputError
-from xcd._files.change_map import Window
-from xcd._labelled.frame import Frame
+from xcd._grid.frame import Span
+from xcd._images.grid import Grid
 
 _LATTICE = 17
 # Up to this distortion of areas, as in UTM or a national grid, a map's own metres are used, so
@@ -17,14 +17,14 @@ _TRUE_TO_SCALE = 0.01
 
 
 class Ground:
-    """Positions are (row, column) from the frame's outer corner."""
+    """Positions are (row, column) from the grid's outer corner."""
 
-    def __init__(self, frame: Frame) -> None:
-        self.frame = frame
-        self.crs = pyproj.CRS(frame.crs) if frame.crs else None
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self.crs = pyproj.CRS(grid.crs) if grid.crs else None
         self.is_on_earth = bool(self.crs and (self.crs.is_projected or self.crs.is_geographic))
 
-    def pixel_areas(self, window: Window) -> np.ndarray | float:
+    def pixel_areas(self, window: tuple[Span, Span]) -> np.ndarray | float:
         """In square metres, or NaN without a CRS. One number stands for all the pixels."""
         if isinstance(self._areas, float):
             return self._areas
@@ -35,13 +35,13 @@ class Ground:
         """The middle pixel's height and width in metres."""
         if not self.is_on_earth:
             return None
-        sides = np.linalg.norm(self._edges(*np.divide(self.frame.shape, 2)), axis=-1)
+        sides = np.linalg.norm(self._edges(*np.divide(self.grid.shape, 2)), axis=-1)
         height, width = self._nominal_sides if isinstance(self._areas, float) else sides
         return float(height), float(width)
 
     def longitude_latitude(self, rows: Any, columns: Any) -> tuple[np.ndarray, np.ndarray]:
         """In WGS 84."""
-        return self._to_wgs84.transform(*self.frame.to_ground(rows, columns))
+        return self._to_wgs84.transform(*self.grid.to_ground(rows, columns))
 
     @cached_property
     def _to_wgs84(self) -> pyproj.Transformer:
@@ -53,13 +53,13 @@ class Ground:
     @property
     def _nominal_sides(self) -> np.ndarray:
         assert self.crs
-        return np.abs(self.frame.steps) * self.crs.axis_info[0].unit_conversion_factor
+        return np.abs(self.grid.steps) * self.crs.axis_info[0].unit_conversion_factor
 
     @cached_property
     def _areas(self) -> Any:
         if not (self.crs and self.is_on_earth):
             return float("nan")
-        rows, columns = (np.linspace(0.5, size - 0.5, _LATTICE) for size in self.frame.shape)
+        rows, columns = (np.linspace(0.5, size - 0.5, _LATTICE) for size in self.grid.shape)
         edges = self._edges(*np.meshgrid(rows, columns, indexing="ij"))
         areas = np.linalg.norm(np.cross(*edges), axis=-1)
         nominal = float(self._nominal_sides.prod())
@@ -84,7 +84,7 @@ class Ground:
         base, shape = self.crs.geodetic_crs, self.crs.get_geod()
         assert base and shape
         to_angles = pyproj.Transformer.from_crs(self.crs, base, always_xy=True)
-        angles = np.array(to_angles.transform(*self.frame.to_ground(rows, columns)))
+        angles = np.array(to_angles.transform(*self.grid.to_ground(rows, columns)))
         radians = base.axis_info[0].unit_conversion_factor
         longitude, latitude = np.where(np.isfinite(angles), angles, np.nan) * radians
         normal = shape.a / np.sqrt(1 - shape.es * np.sin(latitude) ** 2)

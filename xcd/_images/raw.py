@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xcd._errors import InputError
-from xcd._labelled.axes import Dims, image_dims, image_variables
-from xcd._labelled.chunking import plan_chunks
-from xcd._labelled.georef import crs_text, ground_coords
-from xcd._labelled.sources import Cube, Stack, Stored
-from xcd._labelled.spectral import band_table
+from xcd._images.axes import Dims, image_dims, image_variables
+from xcd._images.chunking import plan_chunks
+from xcd._images.georef import crs_text, ground_coords
+from xcd._images.sources import Cube, Stack, Stored
+from xcd._images.spectral import band_table
 
 MAX_BANDS = 10_000
 MAX_SIDE = 5_000_000

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xcd._errors import InputError
-from xcd._labelled.axes import sensor_geometry
+from xcd._images.axes import sensor_geometry
 
 _LATITUDE = {"lat", "latitude"}
 

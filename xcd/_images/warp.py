@@ -1,4 +1,4 @@
-"""Lazy resampling from one frame to another.
+"""Lazy resampling from one grid to another.
 
 Every pixel's position is transformed exactly. GDAL's warper, and so odc-geo's, approximates the
 transform window by window, which would make the values depend on the chunks.
@@ -14,8 +14,8 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from xcd._labelled.chunking import plan_chunks
-from xcd._labelled.frame import Frame
+from xcd._images.chunking import plan_chunks
+from xcd._images.grid import Grid
 
 _LOBES = 3
 _MARGIN = _LOBES + 1  # Source pixels: the kernel's reach, and one for curved edges.
@@ -23,8 +23,8 @@ _AVERAGE_FROM = 1.5
 _MOST_SAMPLES = 16
 
 
-def warp(pixels: da.Array, source: Frame, target: Frame, smooth: bool = True) -> da.Array:
-    """(band, y, x) pixels on the `target` frame, NaN outside the source.
+def warp(pixels: da.Array, source: Grid, target: Grid, smooth: bool = True) -> da.Array:
+    """(band, y, x) pixels on the `target` grid, NaN outside the source.
 
     Larger target pixels get the mean of what they cover. Others get Lanczos interpolation or,
     unless `smooth`, the nearest value.
@@ -70,8 +70,8 @@ def _touched(extent: np.ndarray, edges: np.ndarray) -> tuple[dict[int, slice], i
 
 @dataclass(frozen=True)
 class _Resampler:
-    source: Frame
-    target: Frame
+    source: Grid
+    target: Grid
     samples: tuple[int, ...] | None  # Points averaged in a pixel, by axis; None to interpolate.
 
     def block(

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xcd._errors import InputError, warn
-from xcd._labelled.frame import Frame, crs_name, frame_of, same_crs
-from xcd._labelled.image import as_image, with_pixels
-from xcd._labelled.warp import warp
+from xcd._images.grid import Grid, crs_name, grid_of, same_crs
+from xcd._images.image import as_image, with_pixels
+from xcd._images.warp import warp
 
 _SAME_SIZE = 0.02  # Pixels that differ by less than this share are equally fine.
 _SAME_PLACE = 1e-3  # of a pixel
@@ -23,35 +23,33 @@ class Placed:
     """An image, and where it lies."""
 
     image: xr.DataArray
-    frame: Frame
+    grid: Grid
     name: str
 
-    def moved(self, pixels: da.Array, frame: Frame) -> "Placed":
-        """The same bands, with other pixels on another frame."""
+    def moved(self, pixels: da.Array, grid: Grid) -> "Placed":
+        """The same bands, with other pixels on another grid."""
         coords = {k: v for k, v in self.image.coords.variables.items() if v.dims == ("band",)}
-        coords |= frame.coords
-        if frame.crs:
+        coords |= grid.coords
+        if grid.crs:
             coords["spatial_ref"] = xr.Variable(
-                (), 0, {"crs_wkt": frame.crs, "spatial_ref": frame.crs}
+                (), 0, {"crs_wkt": grid.crs, "spatial_ref": grid.crs}
             )
-        return Placed(with_pixels(pixels, coords, self.image.attrs), frame, self.name)
+        return Placed(with_pixels(pixels, coords, self.image.attrs), grid, self.name)
 
-    def warped(self, frame: Frame) -> "Placed":
-        return self.moved(warp(self.image.data, self.frame, frame), frame)
+    def warped(self, grid: Grid) -> "Placed":
+        return self.moved(warp(self.image.data, self.grid, grid), grid)
 
     def labelled(self) -> xr.DataArray:
-        """The image with its frame's coordinates, or with its own where those agree."""
+        """The image with its grid's coordinates, or with its own where those agree."""
         own = self.image.coords
         agree = all(
             key in own and np.abs(own[key].values - centres).max() < 1e-6 * abs(step)
-            for (key, centres), step in zip(
-                self.frame.coords.items(), self.frame.steps, strict=True
-            )
+            for (key, centres), step in zip(self.grid.coords.items(), self.grid.steps, strict=True)
         )
         has_crs = "spatial_ref" in own and own["spatial_ref"].attrs.get("crs_wkt")
-        if agree and (has_crs or None) == self.frame.crs:
+        if agree and (has_crs or None) == self.grid.crs:
             return self.image
-        return self.moved(self.image.data, self.frame).image
+        return self.moved(self.image.data, self.grid).image
 
 
 def align(first: Any, second: Any) -> tuple[xr.DataArray, xr.DataArray]:
@@ -61,48 +59,48 @@ def align(first: Any, second: Any) -> tuple[xr.DataArray, xr.DataArray]:
     """
     fine, coarse = fine_first(*place(first, second))
     fine = _upright(fine)
-    if coarse.frame.rotated or not same_crs(fine.frame.crs, coarse.frame.crs):
-        was = "a rotated grid" if coarse.frame.rotated else crs_name(coarse.frame.crs)
+    if coarse.grid.rotated or not same_crs(fine.grid.crs, coarse.grid.crs):
+        was = "a rotated grid" if coarse.grid.rotated else crs_name(coarse.grid.crs)
         warn(
             f"the coarse image is warped at its own resolution, from {was} to the fine image's axes"
         )
-        coarse = coarse.warped(_along(fine.frame, coarse.frame))
-    return fine.labelled(), _facing(coarse, fine.frame).labelled()
+        coarse = coarse.warped(_along(fine.grid, coarse.grid))
+    return fine.labelled(), _facing(coarse, fine.grid).labelled()
 
 
 def on_one_grid(a: Any, b: Any) -> tuple[xr.DataArray, xr.DataArray]:
     """Two images of about the same resolution on the first one's pixels, where both have ground."""
     first, second = place(a, b)
-    size = first.frame.pixel_of(second.frame)
+    size = first.grid.pixel_of(second.grid)
     if not 1 / _COMPARABLE < np.sqrt(size.prod()) < _COMPARABLE:
         raise InputError(
             f"the second image's pixels are {np.sqrt(size.prod()):.3g} times the size of the "
             "first's; use detect for images of different resolutions"
         )
     first = _upright(first)
-    whole = first.frame.shape
-    (top, bottom), (left, right) = first.frame.shared_with(second.frame).round().astype(int)
-    frame = first.frame.window(top, left, (bottom - top, right - left))
-    if min(frame.shape) < 1:
+    whole = first.grid.shape
+    (top, bottom), (left, right) = first.grid.shared_with(second.grid).round().astype(int)
+    grid = first.grid.window(top, left, (bottom - top, right - left))
+    if min(grid.shape) < 1:
         raise _apart(first, second)
-    if frame.shape != whole:
-        first = first.moved(first.image.data[:, top:bottom, left:right], frame)
-    if not second.frame.rotated and same_crs(frame.crs, second.frame.crs):
-        second = _facing(second, frame)
-    extent = second.frame.extent_of(frame)
+    if grid.shape != whole:
+        first = first.moved(first.image.data[:, top:bottom, left:right], grid)
+    if not second.grid.rotated and same_crs(grid.crs, second.grid.crs):
+        second = _facing(second, grid)
+    extent = second.grid.extent_of(grid)
     (top, bottom), (left, right) = edges = extent.round().astype(int)
     if (
-        not second.frame.rotated
-        and same_crs(frame.crs, second.frame.crs)
+        not second.grid.rotated
+        and same_crs(grid.crs, second.grid.crs)
         and np.abs(extent - edges).max() < _SAME_PLACE
-        and (bottom - top, right - left) == frame.shape
+        and (bottom - top, right - left) == grid.shape
     ):
-        if not frame.shape == second.frame.shape == whole:
+        if not grid.shape == second.grid.shape == whole:
             warn(f"the images are cropped to the {bottom - top} x {right - left} pixels they share")
-        second = second.moved(second.image.data[:, top:bottom, left:right], frame)
+        second = second.moved(second.image.data[:, top:bottom, left:right], grid)
     else:
         warn("the images are on different grids, so the second is resampled onto the first's")
-        second = second.warped(frame)
+        second = second.warped(grid)
     image = first.labelled()
     ground = {key: image[key].variable for key in ("y", "x", "spatial_ref") if key in image.coords}
     return image, second.image.assign_coords(ground)
@@ -111,48 +109,48 @@ def on_one_grid(a: Any, b: Any) -> tuple[xr.DataArray, xr.DataArray]:
 def place(first: Any, second: Any, names: tuple[str, str] = _NAMES) -> tuple[Placed, Placed]:
     """Two overlapping images, placed. One without coordinates covers the other's ground."""
     images = [as_image(obj, name) for obj, name in zip((first, second), names, strict=True)]
-    frames = [frame_of(image, name) for image, name in zip(images, names, strict=True)]
+    grids = [grid_of(image, name) for image, name in zip(images, names, strict=True)]
     shapes = [image.shape[1:] for image in images]
-    if all(map(_counts_pixels, frames)) and _differ_in_scale(*shapes):
-        frames = [None, None]
-    known = [frame for frame in frames if frame]
+    if all(map(_counts_pixels, grids)) and _differ_in_scale(*shapes):
+        grids = [None, None]
+    known = [grid for grid in grids if grid]
     if len(known) < 2:
         _check_proportions(images, names)
         if known and known[0].crs:
             warn(
-                f"{names[frames.index(None)]} has no coordinates, and is taken to cover the same "
+                f"{names[grids.index(None)]} has no coordinates, and is taken to cover the same "
                 "ground as the other"
             )
-        whole = known[0] if known else Frame((0, 1, 0, 0, 0, 1), max(shapes, key=np.prod))
+        whole = known[0] if known else Grid((0, 1, 0, 0, 0, 1), max(shapes, key=np.prod))
         known = [
-            frame or whole.window(0, 0, shape, np.divide(whole.shape, shape))
-            for frame, shape in zip(frames, shapes, strict=True)
+            grid or whole.window(0, 0, shape, np.divide(whole.shape, shape))
+            for grid, shape in zip(grids, shapes, strict=True)
         ]
     crs = known[0].crs or known[1].crs
     a, b = (
-        Placed(image, replace(frame, crs=frame.crs or crs), name)
-        for image, frame, name in zip(images, known, names, strict=True)
+        Placed(image, replace(grid, crs=grid.crs or crs), name)
+        for image, grid, name in zip(images, known, names, strict=True)
     )
-    if np.diff(a.frame.shared_with(b.frame)).min() < _SAME_PLACE:
-        raise _apart(*(replace(p, frame=f) for p, f in zip((a, b), known, strict=True)))
-    for frame, name in zip(known, names, strict=True):
-        if crs and not frame.crs:
+    if np.diff(a.grid.shared_with(b.grid)).min() < _SAME_PLACE:
+        raise _apart(*(replace(p, grid=f) for p, f in zip((a, b), known, strict=True)))
+    for grid, name in zip(known, names, strict=True):
+        if crs and not grid.crs:
             warn(f"{name} has no CRS, and is taken to be in the other's, {crs_name(crs)}")
     return a, b
 
 
 def fine_first(a: Placed, b: Placed) -> tuple[Placed, Placed]:
-    ratio = np.sqrt(a.frame.pixel_of(b.frame).prod())
+    ratio = np.sqrt(a.grid.pixel_of(b.grid).prod())
     swap = len(b.image) < len(a.image) if abs(ratio - 1) < _SAME_SIZE else ratio < 1
     return (b, a) if swap else (a, b)
 
 
-def _counts_pixels(frame: Frame | None) -> bool:
+def _counts_pixels(grid: Grid | None) -> bool:
     """Whether coordinates only number the pixels, as rioxarray's do for a plain picture."""
-    if frame is None or frame.crs or frame.rotated:
-        return frame is None
-    return all(np.abs(frame.steps) == 1) and all(
-        c.min() in (0, 0.5, 1) for c in frame.coords.values()
+    if grid is None or grid.crs or grid.rotated:
+        return grid is None
+    return all(np.abs(grid.steps) == 1) and all(
+        c.min() in (0, 0.5, 1) for c in grid.coords.values()
     )
 
 
@@ -175,9 +173,7 @@ def _check_proportions(images: list[xr.DataArray], names: tuple[str, str]) -> No
 
 
 def _apart(a: Placed, b: Placed) -> InputError:
-    spans = (
-        f"{p.name} spans {p.frame.describe_extent()} ({crs_name(p.frame.crs)})" for p in (a, b)
-    )
+    spans = (f"{p.name} spans {p.grid.describe_extent()} ({crs_name(p.grid.crs)})" for p in (a, b))
     return InputError(
         f"the images do not overlap: {', and '.join(spans)}; "
         "use images of the same place, or correct their coordinates or CRS"
@@ -186,19 +182,19 @@ def _apart(a: Placed, b: Placed) -> InputError:
 
 def _upright(placed: Placed) -> Placed:
     """A rotated image on a north-up grid, since a map's y and x coordinates cannot be rotated."""
-    frame = placed.frame
-    if not frame.rotated:
+    grid = placed.grid
+    if not grid.rotated:
         return placed
     warn(f"{placed.name} is on a rotated grid, and is warped to north-up at its own resolution")
-    north_up = Frame((0, 1, 0, 0, 0, -1), (), frame.crs)
-    (top, bottom), (left, right) = north_up.extent_of(frame)
-    size = north_up.pixel_of(frame)
+    north_up = Grid((0, 1, 0, 0, 0, -1), (), grid.crs)
+    (top, bottom), (left, right) = north_up.extent_of(grid)
+    size = north_up.pixel_of(grid)
     shape = np.ceil(np.array([bottom - top, right - left]) / size - _SAME_PLACE)
     return placed.warped(north_up.window(top, left, shape, size))
 
 
-def _along(fine: Frame, coarse: Frame) -> Frame:
-    """A grid with the coarse frame's pixel size and the fine one's axes, where they overlap."""
+def _along(fine: Grid, coarse: Grid) -> Grid:
+    """A grid with the coarse grid's pixel size and the fine one's axes, where they overlap."""
     middle = coarse.shared_with(fine).mean(axis=1)
     near = coarse.window(middle[0], middle[1], (0, 0))
     # How far the coarse grid moves for one fine pixel, whichever way it is turned.
@@ -210,17 +206,17 @@ def _along(fine: Frame, coarse: Frame) -> Frame:
     return fine.window(top, left, np.maximum(stop - start, 2), size)
 
 
-def _facing(placed: Placed, like: Frame) -> Placed:
-    """Flip an unrotated image to run the same way as a frame, and give it that frame's CRS."""
-    frame, pixels = placed.frame, placed.image.data
+def _facing(placed: Placed, like: Grid) -> Placed:
+    """Flip an unrotated image to run the same way as a grid, and give it that grid's CRS."""
+    grid, pixels = placed.grid, placed.image.data
     if like.in_degrees:
-        middles = [f.coords["x"].mean() for f in (like, frame)]
+        middles = [f.coords["x"].mean() for f in (like, grid)]
         turns = round((middles[0] - middles[1]) / 360)
-        frame = frame.window(0, 360 * turns / frame.steps[1], frame.shape)
-    frame = replace(frame, crs=like.crs)
-    down, across = np.sign(frame.steps * like.steps).astype(int).tolist()
+        grid = grid.window(0, 360 * turns / grid.steps[1], grid.shape)
+    grid = replace(grid, crs=like.crs)
+    down, across = np.sign(grid.steps * like.steps).astype(int).tolist()
     if down == across == 1:
-        return replace(placed, frame=frame)
-    height, width = frame.shape
-    frame = frame.window(height * (down < 0), width * (across < 0), frame.shape, (down, across))
-    return placed.moved(pixels[:, ::down, ::across], frame)
+        return replace(placed, grid=grid)
+    height, width = grid.shape
+    grid = grid.window(height * (down < 0), width * (across < 0), grid.shape, (down, across))
+    return placed.moved(pixels[:, ::down, ::across], grid)

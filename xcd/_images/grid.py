@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from xcd._errors import InputError
-from xcd._labelled.georef import crs_text, grid_coords
+from xcd._images.georef import crs_text, grid_coords
 
 _MOST_JITTER = 0.05  # of a pixel
 
 
 @dataclass(frozen=True)
-class Frame:
+class Grid:
     """`transform`, in GDAL's order, takes (column, row) from the outer corner to (x, y)."""
 
     transform: tuple[float, ...]
@@ -38,8 +38,8 @@ class Frame:
         left, a, b, top, d, e = self.transform
         return left + a * columns + b * rows, top + d * columns + e * rows
 
-    def locate(self, other: "Frame", rows: Any, columns: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The (rows, columns) here of positions in the other frame; NaN where there are none."""
+    def locate(self, other: "Grid", rows: Any, columns: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The (rows, columns) here of positions in the other grid; NaN where there are none."""
         x, y = other.to_ground(*np.broadcast_arrays(rows, columns))
         if not same_crs(self.crs, other.crs):
             x, y = _transformer(other.crs, self.crs).transform(x, y)
@@ -55,24 +55,24 @@ class Frame:
     def in_degrees(self) -> bool:
         return (self.crs or "").lstrip().startswith(("GEOGCS", "GEOGCRS"))
 
-    def pixel_of(self, other: "Frame") -> np.ndarray:
-        """The height and width of the other frame's middle pixel, in this frame's pixels."""
+    def pixel_of(self, other: "Grid") -> np.ndarray:
+        """The height and width of the other grid's middle pixel, in this grid's pixels."""
         row, column = other.shape[0] / 2, other.shape[1] / 2
         rows, columns = self.locate(other, row + np.array([0, 1, 0]), column + np.array([0, 0, 1]))
         return np.hypot(rows[1:] - rows[0], columns[1:] - columns[0])
 
-    def extent_of(self, other: "Frame") -> np.ndarray:
-        """[[top, bottom], [left, right]] of the other frame in this one's pixels, unclipped."""
+    def extent_of(self, other: "Grid") -> np.ndarray:
+        """[[top, bottom], [left, right]] of the other grid in this one's pixels, unclipped."""
         steps = np.linspace(0, 1, 17)
         found = self.locate(other, steps[:, None] * other.shape[0], steps * other.shape[1])
         return np.array([[np.fmin.reduce(v, None), np.fmax.reduce(v, None)] for v in found])
 
-    def shared_with(self, other: "Frame") -> np.ndarray:
-        """`extent_of`, clipped to this frame."""
+    def shared_with(self, other: "Grid") -> np.ndarray:
+        """`extent_of`, clipped to this grid."""
         return np.nan_to_num(self.extent_of(other)).clip(0, np.array(self.shape)[:, None])
 
-    def share_covered_by(self, other: "Frame") -> float:
-        """The share of this frame's area that lies in the other, from a lattice of points."""
+    def share_covered_by(self, other: "Grid") -> float:
+        """The share of this grid's area that lies in the other, from a lattice of points."""
         (top, bottom), (left, right) = self.shared_with(other)
         steps = (np.arange(100) + 0.5) / 100
         rows, columns = other.locate(
@@ -87,7 +87,7 @@ class Frame:
         x, y = self.to_ground(np.array([[0], [self.shape[0]]]), np.array([0, self.shape[1]]))
         return f"x {x.min():.8g} to {x.max():.8g}, y {y.min():.8g} to {y.max():.8g}"
 
-    def window(self, top: float, left: float, shape: Any, scale: Any = (1, 1)) -> "Frame":
+    def window(self, top: float, left: float, shape: Any, scale: Any = (1, 1)) -> "Grid":
         """A grid along this one's axes, whose pixels are `scale` times as high and wide."""
         x, y = self.to_ground(top, left)
         _, a, b, _, d, e = self.transform
@@ -95,13 +95,13 @@ class Frame:
         return replace(self, transform=tuple(map(float, numbers)), shape=tuple(map(int, shape)))
 
 
-def frame_of(image: xr.DataArray, name: str) -> Frame | None:
-    """The frame that an image's coordinates describe, if it has any."""
+def grid_of(image: xr.DataArray, name: str) -> Grid | None:
+    """The grid that an image's coordinates describe, if it has any."""
     keys = ("row", "column") if "row" in image.coords else ("y", "x")
     if keys[0] not in image.coords:
         return None
     transform = "0 1 0 0 0 1" if keys[0] == "y" else image["spatial_ref"].attrs["GeoTransform"]
-    axes = Frame(tuple(map(float, transform.split())), (), crs_text(image))
+    axes = Grid(tuple(map(float, transform.split())), (), crs_text(image))
     (top, y_step), (left, x_step) = (_edge_and_step(image[key], name) for key in keys)
     return axes.window(top, left, image.shape[-2:], (y_step, x_step))
 

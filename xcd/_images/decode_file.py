@@ -8,10 +8,10 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from xcd._labelled import fill
-from xcd._labelled.chunking import plan_chunks
-from xcd._labelled.decode import Decoding
-from xcd._labelled.sources import Cube, Stack
+from xcd._images import fill
+from xcd._images.chunking import plan_chunks
+from xcd._images.decode import Decoding
+from xcd._images.sources import Cube, Stack
 
 
 def decode_file(cube: Cube | Stack, how: Decoding) -> da.Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcd._labelled.spectral import band_key
+from xcd._images.spectral import band_key
 
 
 class MissionBand(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcd._errors import InputError, warn
-from xcd._labelled.axes import listed
+from xcd._images.axes import listed
 
 _WAVELENGTH = ("wavelength", "wavelengths", "center_wavelength", "central_wavelength", "wl", "wvl")
 _FWHM = ("fwhm", "full_width_half_max", "bandwidth")

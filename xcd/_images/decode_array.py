@@ -7,9 +7,9 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 
-from xcd._labelled import fill
-from xcd._labelled.chunking import group_bands, plan_chunks
-from xcd._labelled.decode import Decoding
+from xcd._images import fill
+from xcd._images.chunking import group_bands, plan_chunks
+from xcd._images.decode import Decoding
 
 # A caller's chunks are kept, unless there are enough of them to burden the scheduler.
 _MANY_CHUNKS = 256

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xcd._errors import InputError
-from xcd._labelled.frame import Frame, frame_of
-from xcd._labelled.image import with_pixels
-from xcd._labelled.warp import warp
+from xcd._images.grid import Grid, grid_of
+from xcd._images.image import with_pixels
+from xcd._images.warp import warp
 
 _SAME_PROPORTIONS = 0.05
 
@@ -21,7 +21,7 @@ def apply_mask(image: xr.DataArray, mask: xr.DataArray, name: str) -> xr.DataArr
             f"the mask of {name} has {len(mask)} bands; mask= takes one, non-zero on cloud"
         )
     marked = (abs(mask.data) > 0).astype("float32")
-    source, target = _frames(image, mask, name)
+    source, target = _grids(image, mask, name)
     if source != target:
         marked = warp(marked, source, target, smooth=False)
     marked = (marked[0] > 0).rechunk(image.data.chunks[1:])
@@ -29,8 +29,8 @@ def apply_mask(image: xr.DataArray, mask: xr.DataArray, name: str) -> xr.DataArr
     return with_pixels(pixels, image.coords, image.attrs)
 
 
-def _frames(image: xr.DataArray, mask: xr.DataArray, name: str) -> tuple[Frame, Frame]:
-    source, target = frame_of(mask, f"the mask of {name}"), frame_of(image, name)
+def _grids(image: xr.DataArray, mask: xr.DataArray, name: str) -> tuple[Grid, Grid]:
+    source, target = grid_of(mask, f"the mask of {name}"), grid_of(image, name)
     if source and target:
         if not np.diff(target.shared_with(source)).all():
             raise InputError(f"the mask does not overlap {name}; check the coordinates of mask=")
@@ -41,5 +41,5 @@ def _frames(image: xr.DataArray, mask: xr.DataArray, name: str) -> tuple[Frame, 
             f"the mask has shape {mask.shape[1:]} and {name} has {image.shape[1:]}; "
             "mask= needs the same proportions, or coordinates on both"
         )
-    target = Frame((0, 1, 0, 0, 0, 1), image.shape[1:])
+    target = Grid((0, 1, 0, 0, 0, 1), image.shape[1:])
     return target.window(0, 0, mask.shape[1:], scale), target

@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from xcd._errors import InputError
-from xcd._labelled.align import fine_first, place
-from xcd._labelled.axes import listed
-from xcd._labelled.frame import Frame, crs_name, frame_of, same_crs
-from xcd._labelled.image import READING, bands_of
+from xcd._images.align import fine_first, place
+from xcd._images.axes import listed
+from xcd._images.grid import Grid, crs_name, grid_of, same_crs
+from xcd._images.image import READING, bands_of
 
 
 def summarise_image(image: xr.DataArray, name: str) -> dict[str, str]:
@@ -22,10 +22,10 @@ def summarise_image(image: xr.DataArray, name: str) -> dict[str, str]:
     if READING in image.attrs:
         facts["values"] = image.attrs[READING]
     try:
-        frame = frame_of(image, name)
+        grid = grid_of(image, name)
     except InputError as error:
         return facts | {"grid": str(error)}
-    facts |= _ground(frame) if frame else {"grid": "no coordinates"}
+    facts |= _ground(grid) if grid else {"grid": "no coordinates"}
     shape = " x ".join(map(str, image.data.chunksize))
     return facts | {"chunks": f"{image.data.npartitions} of up to {shape}"}
 
@@ -38,30 +38,30 @@ def _lengths(values: np.ndarray | None) -> str | None:
     return f"{np.nanmin(values):.5g} to {np.nanmax(values):.5g} nm"
 
 
-def _ground(frame: Frame) -> dict[str, str]:
-    _, a, b, _, d, e = frame.transform
-    pixel = f"{np.hypot(b, e):.6g} x {np.hypot(a, d):.6g}" + " degrees" * frame.in_degrees
-    if frame.rotated:
+def _ground(grid: Grid) -> dict[str, str]:
+    _, a, b, _, d, e = grid.transform
+    pixel = f"{np.hypot(b, e):.6g} x {np.hypot(a, d):.6g}" + " degrees" * grid.in_degrees
+    if grid.rotated:
         pixel += f", rotated by {np.degrees(np.arctan2(d, a)):.3g} degrees"
-    return {"CRS": crs_name(frame.crs), "pixel": pixel, "extent": frame.describe_extent()}
+    return {"CRS": crs_name(grid.crs), "pixel": pixel, "extent": grid.describe_extent()}
 
 
 def summarise_pair(
     first: xr.DataArray, second: xr.DataArray, names: tuple[str, str]
 ) -> dict[str, str]:
     fine, coarse = fine_first(*place(first, second, names))
-    down, across = fine.frame.pixel_of(coarse.frame)
-    rows, columns = np.diff(fine.frame.shared_with(coarse.frame)).ravel().round()
-    shares = fine.frame.share_covered_by(coarse.frame), coarse.frame.share_covered_by(fine.frame)
+    down, across = fine.grid.pixel_of(coarse.grid)
+    rows, columns = np.diff(fine.grid.shared_with(coarse.grid)).ravel().round()
+    shares = fine.grid.share_covered_by(coarse.grid), coarse.grid.share_covered_by(fine.grid)
     facts = {
         "fine": fine.name,
         "ratio": f"{down:.4g} in y, {across:.4g} in x",
         "overlap": f"{rows:.0f} x {columns:.0f} fine pixels: {shares[0]:.0%} of the fine image, "
         f"{shares[1]:.0%} of the coarse one",
     }
-    if fine.frame.rotated or coarse.frame.rotated or not same_crs(fine.frame.crs, coarse.frame.crs):
-        which = "both images" if fine.frame.rotated else "the coarse image"
-        facts["warping"] = f"{which} will be warped onto upright axes in {crs_name(fine.frame.crs)}"
+    if fine.grid.rotated or coarse.grid.rotated or not same_crs(fine.grid.crs, coarse.grid.crs):
+        which = "both images" if fine.grid.rotated else "the coarse image"
+        facts["warping"] = f"{which} will be warped onto upright axes in {crs_name(fine.grid.crs)}"
     if np.allclose([down, across], 1, atol=0.02):
         facts["note"] = "the resolutions are equal, which is what `xcd compare` is for"
     return facts

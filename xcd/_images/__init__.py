@@ -1,0 +1,1 @@
+"""Any array as a lazy, decoded image with a place on the ground."""
