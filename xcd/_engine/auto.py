@@ -1,7 +1,8 @@
 """The default detector. docs/method.md explains each step and what it is worth."""
 
 from dataclasses import dataclass, replace
-from math import ceil, sqrt
+from itertools import islice
+from math import ceil, inf, sqrt
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from xcd._grid.frame import Frame
 from xcd._kernels import discrepancy
 from xcd._kernels.banded import mix_bands, per_band
 from xcd._kernels.blur import Psf, cell_means
-from xcd._kernels.filters import fill_edges
+from xcd._kernels.filters import fill_edges, in_strips
+from xcd._kernels.moments import finite_samples
 from xcd._kernels.no_change import trust
 from xcd._kernels.regression import Misfit
 
 _FILL_REACH = 2
-_CALM_SHARE = 0.8
+_CALM_SHARE, _WINDOWS_FOR_CALM = 0.98, 6
 _GUIDE_STEPS, _NO_GUIDE = 512, -(2**15)  # steps in a standard deviation; nodata
 
 
@@ -31,7 +33,7 @@ class Auto:
     guide_weights: np.ndarray
     guide_offset: float
     ratio: float
-    calm: float = 1.0  # a score that unchanged cells seldom pass
+    calm: float = inf  # a score that unchanged pixels seldom pass
 
     @classmethod
     def fit(cls, scene: Scene) -> "Auto":
@@ -55,10 +57,14 @@ class Auto:
             guide_offset=float(guide @ moments.mean),
             ratio=sqrt(frame.y.ratio * frame.x.ratio),
         )
-        scores = np.stack(
-            [auto.coarse_score(view) for view in scene.views(auto.recipe("wc", scene.shift))]
-        )
-        return replace(auto, calm=max(float(np.quantile(scores[used], _CALM_SHARE)), 0.01))
+        views = islice(scene.views(auto.recipe("hr", scene.shift)), _WINDOWS_FOR_CALM)
+        scores = [
+            auto.fine_score(view)[view.frame.under(cells)]
+            for view, cells in zip(views, scene.quiet(), strict=False)
+        ]
+        found = finite_samples(np.concatenate(scores)[None])
+        calm = float(np.quantile(found, _CALM_SHARE)) if found.size else 1.0
+        return replace(auto, calm=max(calm, 0.01))
 
     def recipe(self, name: str, shift: tuple[float, float]) -> Recipe:
         halo = discrepancy.CELL_REACH + _FILL_REACH
@@ -86,10 +92,22 @@ class Auto:
     def fine_score(self, view: View) -> np.ndarray:
         coarse = fill_edges(self.coarse_score(view), _FILL_REACH)
         seen = view.frame.under(np.isfinite(view.coarse[0] + coarse))
-        guide = view.fine[0] * np.float32(1 / _GUIDE_STEPS)
-        guide[~seen | (view.fine[0] == _NO_GUIDE)] = np.nan
         cells = np.concatenate([coarse[None], discrepancy.peak_and_plateau(coarse)])
-        score, peak, plateau = view.frame.linear()(np.nan_to_num(cells))
+        planes = view.frame.linear()(np.nan_to_num(cells))
+        return in_strips(
+            self._outline, discrepancy.pixel_reach(self.ratio), *planes, view.fine[0], seen
+        )
+
+    def _outline(
+        self,
+        score: np.ndarray,
+        peak: np.ndarray,
+        plateau: np.ndarray,
+        steps: np.ndarray,
+        seen: np.ndarray,
+    ) -> np.ndarray:
+        guide = steps * np.float32(1 / _GUIDE_STEPS)
+        guide[~seen | (steps == _NO_GUIDE)] = np.nan
         score = discrepancy.favour_contrast(score, guide, self.ratio)
         score = discrepancy.follow_edges(score, guide, self.ratio)
         return discrepancy.trim_skirts(score, peak, plateau, self.calm)

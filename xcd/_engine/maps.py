@@ -17,8 +17,6 @@ from xcd._kernels.threshold import calibrated_threshold, chi2_threshold
 
 MAPS = ("hr", "lr", "alr", "wc")
 DETECTORS = ("auto", *FITS)
-# How many cells from a plain change the blur still raises the score.
-_SKIRT = 2
 # Below these, scores in standard deviations or their squares are rounding, not noise.
 _LEAST_THRESHOLD = {"auto": 0.1, "mad": 0.01, "irmad": 0.01}
 
@@ -66,7 +64,7 @@ def fit_maps(scene: Scene, rule: Rule, names: Sequence[str]) -> FittedMaps:
             recipe, form, scores = _fit_form(scene, method.contrast_recipe(source, scene), rule)
         fitted.recipes[source] = recipe
         window_cells = rule.window // 2 / (min(frames[0].ratio) if source == "hr" else 1)
-        quiet = scene.no_change.quiet(_SKIRT + ceil(window_cells), scene.blurred.interior())
+        quiet = scene.quiet(ceil(window_cells))
         for name in {source, "alr" if source == "hr" else source}.intersection(names):
             unchanged = partial(_unchanged_scores, name, scene, scores, quiet)
             fitted.thresholds[name] = rule.limit(unchanged, int(quiet.sum()), form)

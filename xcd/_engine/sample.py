@@ -100,6 +100,7 @@ class Blurred:
         matching = mix_bands(response, self.sample.coarse)
         return find_no_change(self.fine, matching, 1 - self.sums[-1])
 
+    @cached_property
     def interior(self) -> np.ndarray:
         """The cells that score as they will in the whole scene, though their window was cut out."""
         cut = [

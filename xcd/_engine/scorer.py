@@ -16,6 +16,9 @@ from xcd._kernels.no_change import NoChange
 from xcd._kernels.spectra import principal_directions
 from xcd._sensors.model import Layout, SensorModel
 
+# How many cells from a plain change the blur still raises the score.
+_SKIRT = 2
+
 
 class View(NamedTuple):
     """One window of the pair, each image already reduced to the little that is needed of it."""
@@ -59,6 +62,10 @@ class Scene:
     @cached_property
     def no_change(self) -> NoChange:
         return self.blurred.no_change(self.response)
+
+    def quiet(self, margin: int = 0) -> np.ndarray:
+        """The cells whose scores stand for no change, for a score that sees `margin` cells."""
+        return self.no_change.quiet(_SKIRT + margin, self.blurred.interior)
 
     def views(self, recipe: Recipe) -> Iterator[View]:
         coarse = self.sample.coarse

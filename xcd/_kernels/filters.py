@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
+from itertools import pairwise
 from math import prod
 
 import numpy as np
 
 from xcd._kernels.banded import Banded, Separable, Taps
+
+_STRIP_PIXELS = 250_000
 
 
 def gaussian_mean(image: np.ndarray, sigma: float, reach: int) -> np.ndarray:
@@ -114,3 +117,15 @@ def guided(image: np.ndarray, guide: np.ndarray, size: int, softness: float) -> 
     slope = mean(guide * image) - guide_mean * image_mean
     slope /= mean(guide * guide) - guide_mean * guide_mean + softness
     return mean(slope) * guide + mean(image_mean - slope * guide_mean)
+
+
+def in_strips(local: Callable[..., np.ndarray], reach: int, *planes: np.ndarray) -> np.ndarray:
+    """`local(*planes)`, for a filter that sees `reach` rows, in pieces that stay in the cache."""
+    height, width = planes[0].shape
+    strips = max(round(height / max(_STRIP_PIXELS / width, 8 * reach)), 1)
+    result = np.empty_like(planes[0])
+    for top, bottom in pairwise(height * strip // strips for strip in range(strips + 1)):
+        above = min(top, reach)
+        strip = local(*(plane[top - above : bottom + reach] for plane in planes))
+        result[top:bottom] = strip[above : above + bottom - top]
+    return result

@@ -63,7 +63,7 @@ def whitener(covariance: np.ndarray) -> np.ndarray:
 
 def finite_samples(image: np.ndarray) -> np.ndarray:
     """The pixels of a (band, ...) array that have every band, as (band, sample)."""
-    samples = image.reshape(len(image), -1)
+    samples = image.reshape(len(image), image[0].size)
     valid = np.isfinite(samples).all(axis=0)
     return samples if valid.all() else samples[:, valid]
 
