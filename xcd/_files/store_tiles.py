@@ -4,16 +4,15 @@ import itertools
 import uuid
 from collections import Counter
 from collections.abc import Collection, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 from dask import threaded
 from dask.base import get_scheduler
 from dask.highlevelgraph import HighLevelGraph
-from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 from numcodecs import Blosc
 
@@ -21,11 +20,9 @@ from xcd._errors import InputError
 from xcd._files.store import MASK, MASK_NODATA, ROOT_METADATA
 from xcd._files.store_folder import Folder
 from xcd._files.store_layout import BLOSC, StoredArray
-from xcd._tiles.pacing import paced
+from xcd._tiles.spill import SpillingCache
 
 Index = tuple[int, ...]
-
-_LEAD = 2  # tiles under way for each thread
 
 
 @dataclass(frozen=True)
@@ -96,24 +93,17 @@ def write_tiles(arrays: list[StoredArray], folder: Folder, present: Collection[s
     masks: dict[str, Counter[str]] = {}
     if paths:
         # Culled but not optimised: fusion would copy a task that tiles share into each of them.
-        graph: Any = HighLevelGraph(layers, dependencies).cull(set(paths))
+        graph = HighLevelGraph(layers, dependencies).cull(set(paths))
         compute = get_scheduler(collections=[array.data for array in arrays])
-        if compute is threaded.get:
-            threads = dask.config.get("num_workers", None) or CPU_COUNT
-            graph = paced(graph, _row_by_row(paths, arrays), _LEAD * threads * len(arrays))
-        for path, counts in zip(paths.values(), compute(graph, list(paths)), strict=True):
+        with closing(SpillingCache()) as cache:
+            options = {"cache": cache} if compute is threaded.get else {}
+            results = compute(graph, list(paths), **options)
+        for path, counts in zip(paths.values(), results, strict=True):
             if counts:
                 masks.setdefault(path, Counter()).update(counts)
     if not expected <= folder.sizes().keys():
         raise _not_shared(folder)
     return Written(sum(array.data.npartitions for array in arrays), resumed, masks)
-
-
-def _row_by_row(keys: Collection[Any], arrays: list[StoredArray]) -> list[Any]:
-    """The tiles' keys in the order of their places, each row running along the shorter side."""
-    rows, columns = [1, 1, *arrays[0].data.numblocks][-2:]
-    step = 1 if columns <= rows else -1
-    return sorted(keys, key=lambda key: key[1:][-2:][::step])
 
 
 def _write_tile(tile: np.ndarray, files: _ChunkFiles, block: Index) -> dict[str, int] | None:
