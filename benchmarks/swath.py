@@ -149,10 +149,12 @@ def workers(bench: Bench) -> None:
     """two single-threaded 1.5 GB workers against one, the cluster's start left out"""
     found = {}
     for count in (1, 2):
-        _, found[count] = bench.job("on_workers", *bench.pair(), bench.output, count)
+        _, found[count] = bench.job("on_workers", *bench.pair(), bench.output, count, True)
         show(f"{count} worker(s)", "fit {fit:.2f} s  tiles {tiles:.2f} s".format(**found[count]))
     overall = sum(found[1].values()) / sum(found[2].values())
     show("speed-up", f"{overall:.2f} overall, {found[1]['tiles'] / found[2]['tiles']:.2f} on tiles")
+    _, untuned = bench.job("on_workers", *bench.pair(), bench.output, 2, False)
+    show("2, Dask's own malloc settings", "fit {fit:.2f} s  tiles {tiles:.2f} s".format(**untuned))
 
 
 def costs(bench: Bench) -> None:

@@ -18,6 +18,7 @@ import xarray as xr
 from dask.task_spec import DataNode, Task, TaskRef
 
 import xcd
+from xcd._cli.running import WORKER_SETTINGS
 
 
 def make(folder: str, side: int, layout: str) -> dict:
@@ -74,9 +75,9 @@ def plan(side: int, output: str) -> dict:
     return {"fit": fitted - started, "graph": time.perf_counter() - fitted, "tasks": len(graph)}
 
 
-def on_workers(hr: str, lr: str, output: str, workers: int) -> dict:
+def on_workers(hr: str, lr: str, output: str, workers: int, tuned: bool) -> dict:
     """Time the work on a running cluster of single-threaded 1.5 GB workers."""
-    with _cluster(workers) as client:
+    with dask.config.set(WORKER_SETTINGS if tuned else {}), _cluster(workers) as client:
         _import_xcd()
         client.run(_import_xcd)
         started = time.perf_counter()

@@ -5,6 +5,7 @@ import gc
 import platform
 
 from xcd._cli.main import main
+from xcd._cli.running import MMAP_THRESHOLD, TRIM_THRESHOLD
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
@@ -13,11 +14,10 @@ def run() -> None:
     # Importing xarray and Dask makes a million objects, which the collector would keep revisiting.
     gc.set_threshold(50_000, 20)
     if platform.libc_ver()[0] == "glibc":
-        # Keep a tile's freed arrays for the next: mapping them anew costs more than filling them.
         libc = ctypes.CDLL(None)
-        libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
-        libc.mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
-        libc.mallopt(_M_ARENA_MAX, 1)
+        libc.mallopt(_M_MMAP_THRESHOLD, MMAP_THRESHOLD)
+        libc.mallopt(_M_TRIM_THRESHOLD, TRIM_THRESHOLD)
+        libc.mallopt(_M_ARENA_MAX, 1)  # so that threads reuse each other's
     try:
         main()
     finally:

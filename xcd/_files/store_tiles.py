@@ -20,6 +20,7 @@ from xcd._errors import InputError
 from xcd._files.store import MASK, MASK_NODATA, ROOT_METADATA
 from xcd._files.store_folder import Folder
 from xcd._files.store_layout import BLOSC, StoredArray
+from xcd._tiles.inlining import inlined
 from xcd._tiles.spill import SpillingCache
 
 Index = tuple[int, ...]
@@ -95,9 +96,11 @@ def write_tiles(arrays: list[StoredArray], folder: Folder, present: Collection[s
         # Culled but not optimised: fusion would copy a task that tiles share into each of them.
         graph = HighLevelGraph(layers, dependencies).cull(set(paths))
         compute = get_scheduler(collections=[array.data for array in arrays])
-        with closing(SpillingCache()) as cache:
-            options = {"cache": cache} if compute is threaded.get else {}
-            results = compute(graph, list(paths), **options)
+        if compute is threaded.get:
+            with closing(SpillingCache()) as cache:
+                results = threaded.get(graph, list(paths), cache=cache)
+        else:
+            results = compute(inlined(graph, paths.keys()), list(paths))
         for path, counts in zip(paths.values(), results, strict=True):
             if counts:
                 masks.setdefault(path, Counter()).update(counts)

@@ -41,9 +41,9 @@ def coarse_tiles(frame: Frame, chunks: Chunks, shrink: int = 1) -> list[list[Spa
 def _side(chunks: tuple[int, ...], shrink: int) -> int:
     """A side near the usual one that fits the chunks, so that few of them feed several tiles."""
     target, chunk = TILE_SIDE / shrink, max(chunks)
-    if chunk > target:
+    if chunk > 2 * target:
         return ceil(chunk / round(chunk / target))
-    return chunk * round(target / chunk)
+    return chunk * max(round(target / chunk), 1)
 
 
 def sample_windows(frame: Frame, values_per_cell: float, seed: int) -> list[tuple[Span, Span]]:

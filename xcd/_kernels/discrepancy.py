@@ -96,8 +96,11 @@ def trim_skirts(
     Scores further down are pressed, in order, under the `calm` level. A weak part inside a change
     is held up by the plateau round it.
     """
-    steep = np.minimum(score / (_OUTLINE * peak + 1e-6), 1)
+    kept = score / (_OUTLINE * peak + 1e-6)
+    np.minimum(kept, 1, out=kept)
     for _ in range(3):
-        steep *= steep
-    pressed = score / np.sqrt(1 + np.square(score / calm))
-    return np.minimum(score, np.maximum(np.maximum(score * steep, pressed), plateau))
+        kept *= kept
+    pressed = 1 + (score / calm) ** 2
+    np.maximum(kept, np.reciprocal(np.sqrt(pressed, out=pressed), out=pressed), out=kept)
+    kept *= score
+    return np.minimum(np.maximum(kept, plateau, out=kept), score, out=kept)

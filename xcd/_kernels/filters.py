@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import lru_cache, partial
 from itertools import pairwise
-from math import prod
 
 import numpy as np
 
 from xcd._kernels.banded import Banded, Separable, Taps
+from xcd._kernels.box import box_mean
 
 _STRIP_PIXELS = 250_000
 
@@ -25,54 +25,13 @@ def _gaussian(sigma: float, reach: int, length: int) -> Banded:
     return Banded(Taps(index, weight / weight.sum(axis=1, keepdims=True)), length)
 
 
-def _box_sum(image: np.ndarray, size: int) -> np.ndarray:
-    """The sum over each odd square.
-
-    Adding shifted flat arrays is several times quicker than `scipy.ndimage`, and rounds alike
-    wherever a tile starts.
-    """
-    *outer, height, width = image.shape
-    reach, shape = size // 2, (*outer, height + size - 1, width + size - 1)
-    flat = np.zeros(prod(shape) + (size - 1) * (shape[-1] + 1), image.dtype)
-    flat[: prod(shape)].reshape(shape)[..., reach : reach + height, reach : reach + width] = image
-    return _run_sum(_run_sum(flat, size, shape[-1]), size, 1).reshape(shape)[..., :height, :width]
-
-
-def _run_sum(flat: np.ndarray, count: int, stride: int) -> np.ndarray:
-    """flat[i] + flat[i + stride] + ..., `count` terms in all, by doubling."""
-    if count == 1:
-        return flat
-    half, shift = _run_sum(flat, count // 2, stride), count // 2 * stride
-    length = len(flat) - (count - 1) * stride
-    total = half[:length] + half[shift : shift + length]
-    if count % 2:
-        total += flat[-length:]
-    return total
-
-
-def _box_mean(image: np.ndarray, size: int) -> np.ndarray:
-    mean = _box_sum(image, size) * (1 / size**2)
-    for lines in (mean, mean.swapaxes(-1, -2)):
-        rows, scale = _cut_windows(lines.shape[-2], size)
-        lines[..., rows, :] *= scale
-    return mean
-
-
-@lru_cache(maxsize=256)
-def _cut_windows(length: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows whose window an edge cuts, and the factor that makes up for it."""
-    count = _box_sum(np.ones((length, 1), np.float32), size)
-    rows = np.flatnonzero(count < size)
-    return rows, size / count[rows]
-
-
 def mean_over(valid: np.ndarray, size: int) -> Callable[[np.ndarray], np.ndarray]:
     """A mean over odd squares that counts the `valid` pixels only; NaN where there is none."""
     if valid.all():
-        return partial(_box_mean, size=size)
-    count = _box_sum(valid.astype(np.float32), size)
+        return partial(box_mean, size=size)
+    count = box_mean(valid.astype(np.float32), size)
     count[count == 0] = np.nan
-    return lambda image: _box_sum(np.where(valid, image, 0), size) / count
+    return lambda image: box_mean(np.where(valid, image, 0), size) / count
 
 
 def local_mean(image: np.ndarray, size: int) -> np.ndarray:
@@ -114,9 +73,14 @@ def guided(image: np.ndarray, guide: np.ndarray, size: int, softness: float) -> 
     """
     mean = mean_over(np.isfinite(guide), size)
     guide_mean, image_mean = mean(guide), mean(image)
-    slope = mean(guide * image) - guide_mean * image_mean
-    slope /= mean(guide * guide) - guide_mean * guide_mean + softness
-    return mean(slope) * guide + mean(image_mean - slope * guide_mean)
+    product = guide * image
+    slope = mean(product)
+    slope -= np.multiply(guide_mean, image_mean, out=product)
+    variance = mean(np.square(guide, out=product))
+    variance -= np.square(guide_mean, out=product)
+    slope /= np.add(variance, softness, out=variance)
+    intercept = np.subtract(image_mean, np.multiply(slope, guide_mean, out=product), out=product)
+    return mean(slope) * guide + mean(intercept)
 
 
 def in_strips(local: Callable[..., np.ndarray], reach: int, *planes: np.ndarray) -> np.ndarray:

@@ -22,6 +22,8 @@ from xcd._kernels.blas import single_threaded
 
 Spans = Sequence[Span]
 
+GATHER = "gather"
+
 
 class Patches(NamedTuple):
     """Block (..., i, j) of `array` covers `rows[i]` by `columns[j]`."""
@@ -49,7 +51,7 @@ class Patches(NamedTuple):
         then neither keep the whole patch in memory nor fetch it from another worker.
         """
         array, token = self.array, tokenize(self.array, rows, columns, combine.__name__, rims)
-        name = f"gather-{token}"
+        name = f"{GATHER}-{token}"
         down, across = _overlaps(self.rows, rows), _overlaps(self.columns, columns)
         tasks = {}
         slivers: dict[tuple[int, ...], list[Any]] = defaultdict(list)
