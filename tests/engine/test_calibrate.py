@@ -144,3 +144,14 @@ def test_a_model_of_other_sensors_is_refused(fitted):
 def test_images_of_one_resolution_get_no_blur():
     made, _ = planted.changed_pair((100, 120), ratio=1, width=0.3)
     assert xcd.calibrate(made.hr, made.lr).psf.max() > 0.95
+
+
+def test_a_few_saturated_pixels_do_no_harm():
+    made, truth = planted.changed_pair(shift=(0, 0.7))
+    made.hr[:, 50, 50], made.lr[3, 20, 20] = 1e4, 1e4
+    maps = xcd.detect(made.hr, made.lr)
+    model = xcd.SensorModel.from_json(maps.attrs["model"])
+    assert not model.warnings
+    assert model.shift == pytest.approx((0, 0.7), abs=0.05)
+    assert model.lr_noise.max() < 0.01**2
+    assert roc_auc_score(truth.ravel(), maps["hr"]["score"].values.ravel()) > 0.97

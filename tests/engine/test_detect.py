@@ -284,3 +284,13 @@ def test_a_result_keeps_what_was_assumed_of_its_inputs(scene):
     with pytest.warns(xcd.InputWarning, match="has no CRS"):
         maps = xcd.detect(planted.in_utm(scene[0].hr), scene[0].lr)
     assert "has no CRS" in maps.attrs["warnings"]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("detector", DETECTORS)
+def test_a_band_that_is_blank_but_for_one_pixel(detector):
+    fine = 1 + np.random.default_rng(0).random((2, 100, 100), "float32")
+    fine[1], fine[1, 5, 5] = 0, 1e6
+    maps = every_map(fine, fine.reshape(2, 20, 5, 20, 5).mean(axis=(2, 4)), detector=detector)
+    assert np.isfinite(maps["hr"]["score"]).all()
+    assert (maps["hr"]["change"][30:] == 1).mean() < 0.02

@@ -95,7 +95,8 @@ class _Match:
 
     def refine(self, parameters: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Gauss–Newton on the share of the fine details that the coarse ones leave unexplained."""
-        weights, here = np.ones(self.coarse.shape[1:]), self.fine(parameters)
+        here = self.fine(parameters)
+        weights = _without_spikes(here[None]) * _without_spikes(self.coarse)
         for _ in range(_MOST_STEPS):
             fine = np.stack([here, *map(self.fine, parameters + _PROBE * np.eye(4)[free])])
             valid = np.isfinite(fine).all(axis=0) & np.isfinite(self.coarse[0])
@@ -148,10 +149,17 @@ def _unexplained(fine: np.ndarray, coarse: np.ndarray, weights: np.ndarray) -> n
     return fine - (fine @ weighted.T @ whiten.T @ whiten) @ coarse
 
 
+def _without_spikes(details: np.ndarray) -> np.ndarray:
+    """Weights that cut each cell's details down to the size of the strong but ordinary ones."""
+    energy = np.square(details).sum(axis=0)
+    most = np.nanquantile(energy, 0.95) if np.isfinite(energy).any() else 0
+    return 1 / np.fmax(energy / most, 1) if most else np.ones(energy.shape)
+
+
 def _tamed(details: np.ndarray) -> np.ndarray:
     """Whitened, with no cell able to outweigh many others, and zero for nodata."""
     valid = np.isfinite(details[0])
-    details = np.where(valid, details, 0)
+    details = np.where(valid, details * np.sqrt(_without_spikes(details)), 0)
     for tame in (True, False):
         samples = details[:, valid]
         details = mix_bands(whitener(samples @ samples.T / max(valid.sum(), 1)), details)

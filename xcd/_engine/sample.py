@@ -1,6 +1,6 @@
 """The windows of pixels on which every scene-wide statistic is fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from xcd._kernels.moments import Moments, finite_samples, merge
 from xcd._kernels.no_change import NoChange, find_no_change
 
 FEWEST_CELLS = 4
+_SPIKE = 8  # times the brightest ordinary value
 
 
 class Window(NamedTuple):
@@ -76,11 +77,11 @@ class Sample:
 
     @cached_property
     def coarse_moments(self) -> Moments:
-        return merge(Moments.of(finite_samples(window)) for window in self.coarse.swapaxes(0, 1))
+        return _moments_without_spikes(self.coarse.swapaxes(0, 1))
 
     @cached_property
     def fine_moments(self) -> Moments:
-        return merge(Moments.of(finite_samples(window)) for window in self.fine)
+        return _moments_without_spikes(self.fine)
 
 
 class Blurred:
@@ -126,6 +127,19 @@ def _without_empty_bands(images: list[np.ndarray]) -> tuple[list[np.ndarray], np
         return images, bands
     images = [image[bands] for image in images]
     return [np.where(np.isfinite(image).all(axis=0), image, np.nan) for image in images], bands
+
+
+def _moments_without_spikes(windows: Iterable[np.ndarray]) -> Moments:
+    """One saturated or corrupt pixel can outweigh all the ground."""
+    pieces = [finite_samples(window) for window in windows]
+    heights = [np.abs(piece).max(axis=0) for piece in pieces]
+    limit = _SPIKE * np.quantile(np.concatenate(heights), 0.995) or np.inf
+    ordinary = merge(map(Moments.of, pieces, (height <= limit for height in heights)))
+    spikes = merge(
+        Moments.of(piece[:, h > limit]) for piece, h in zip(pieces, heights, strict=True)
+    )
+    # A band that only its spikes vary must not come out as constant.
+    return ordinary if ordinary.deviation.all() else ordinary + spikes
 
 
 def _varies(images: list[np.ndarray]) -> np.ndarray:

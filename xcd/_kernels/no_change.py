@@ -65,7 +65,8 @@ def find_no_change(first: np.ndarray, second: np.ndarray, missing: np.ndarray) -
     for _ in range(_ROUNDS):
         forward, backward = Misfit.fit(*cells, weights), Misfit.fit(*cells[::-1], weights)
         steps = mix_bands(forward.of_target, details[0][:, valid].astype(float))
-        texture = float(np.square(steps).mean())
+        energy = np.square(steps).mean(axis=0)
+        texture = float(energy.clip(max=np.quantile(energy, 0.98)).mean())
         misfit = np.vstack([forward(*cells), backward(*cells[::-1])])
         misfit *= trust(missing[valid], texture) * _familiar(cells, weights)
         residual[:, valid] = misfit

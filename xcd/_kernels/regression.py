@@ -35,7 +35,8 @@ class Regression:
             whiten = whitener(joint[n:, n:])
             matrix = joint[:n, n:] @ whiten.T @ whiten
         residual = np.hstack([np.eye(n), -matrix])
-        floor = _FINEST_AGREEMENT**2 * np.diag(joint)[:n] + 1e-12 * moments.mean[:n] ** 2 + 1e-60
+        floor = _FINEST_AGREEMENT**2 * np.diag(joint)[:n] + 1e-12 * moments.mean[:n] ** 2
+        floor[floor == 0] = floor.max() or 1  # a band that is zero on all the weighted samples
         covariance = residual @ joint @ residual.T + np.diag(floor)
         return cls(matrix, moments.mean[:n] - matrix @ moments.mean[n:], covariance)
 
