@@ -155,3 +155,13 @@ def test_a_few_saturated_pixels_do_no_harm():
     assert model.shift == pytest.approx((0, 0.7), abs=0.05)
     assert model.lr_noise.max() < 0.01**2
     assert roc_auc_score(truth.ravel(), maps["hr"]["score"].values.ravel()) > 0.97
+
+
+def test_a_model_that_does_not_fit_the_pair_is_warned_of(fitted):
+    made, model = fitted
+    with pytest.warns(xcd.InputWarning, match="gain and offset do not fit"):
+        xcd.fuse(made.hr * 100, made.lr, model=model)
+    with pytest.warns(xcd.InputWarning, match="same ground"):
+        maps = xcd.detect(made.hr.copy(data=made.hr.values[:, ::-1]), made.lr, model=model)
+    assert xcd.SensorModel.from_json(maps.attrs["model"]).agreement < 0.3
+    assert xcd.detect(made.hr, made.lr, model=model).attrs["warnings"] == "[]"

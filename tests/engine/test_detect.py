@@ -294,3 +294,20 @@ def test_a_band_that_is_blank_but_for_one_pixel(detector):
     maps = every_map(fine, fine.reshape(2, 20, 5, 20, 5).mean(axis=(2, 4)), detector=detector)
     assert np.isfinite(maps["hr"]["score"]).all()
     assert (maps["hr"]["change"][30:] == 1).mean() < 0.02
+
+
+def test_a_lazy_mask_declares_its_nodata(scene):
+    hr, lr = (planted.in_utm(image) for image in (scene[0].hr, scene[0].lr))
+    assert xcd.detect(hr, lr)["hr"]["change"].rio.nodata == 255
+
+
+def test_images_of_one_kind_are_pointed_to_compare(scene):
+    with pytest.warns(xcd.InputWarning, match="compare suits them"):
+        xcd.detect(scene[0].hr, scene[0].hr + 1)
+
+
+def test_save_and_evaluate_say_what_they_take(scene, tmp_path):
+    with pytest.raises(xcd.InputError, match="use export"):
+        xcd.save(scene[0].hr, tmp_path / "changes.tif")
+    with pytest.raises(xcd.InputError, match="open_datatree"):
+        xcd.evaluate("changes.zarr", scene[1])

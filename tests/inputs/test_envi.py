@@ -139,3 +139,10 @@ def test_any_header_is_read_or_refused_for_a_stated_cause(tmp_path, fields):
     else:
         assert 0 < image.size <= 2 * VALUES.size
         assert not np.isinf(image).any()
+
+
+@pytest.mark.parametrize("space", ["\u00a0", "\u202f", " \u200b"])
+def test_typographic_spaces_do_not_move_the_image(tmp_path, space):
+    header = write_envi(tmp_path / "a", VALUES)
+    header.write_text(header.read_text().replace(", ", f",{space}"), encoding="utf-8")
+    assert_image(xcd.open_image(header), VALUES)

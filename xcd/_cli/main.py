@@ -12,7 +12,7 @@ from xcd._errors import InputError, InputWarning
 from xcd._files.credentials import without_credentials
 from xcd._version import __version__
 
-# In the order of a first session. Each is a module here that defines `command`.
+# In the order of first use. Each is a module here that defines `command`.
 COMMANDS = (
     "demo", "info", "detect", "export", "report",
     "calibrate", "fuse", "compare", "simulate", "evaluate",

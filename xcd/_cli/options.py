@@ -128,7 +128,11 @@ model = click.option("--model", metavar="FILE", help="A sensor model saved by xc
 decision = together(
     click.option("--detector", metavar="NAME", help="auto (the default), cva, scva, mad or irmad."),
     click.option("--window", type=int, help="The side of scva's window, in pixels."),
-    click.option("--pfa", type=float, help="The share of unchanged pixels that may be flagged."),
+    click.option(
+        "--pfa",
+        type=float,
+        help="The share of ground away from any change that may be flagged.  [default: 0.003]",,
+    ),
     click.option(
         "--threshold",
         metavar="chi2|NUMBER",

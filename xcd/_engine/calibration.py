@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcd._engine.registration import LARGEST_SHIFT, Registration, register, unrelated
+from xcd._engine import doubts
+from xcd._engine.registration import Registration, register
 from xcd._engine.sample import Blurred, Sample
 from xcd._errors import InputError
 from xcd._kernels import spectra
@@ -79,7 +80,7 @@ def calibrate(
         shift=along_axes(placed.shift, layout),
         subspace=min(known.subspace or size, len(columns)),
         agreement=placed.agreement,
-        warnings=_warnings(
+        warnings=doubts.of_fit(
             placed, int(used.sum()), given if nominal is None else nominal, fine, rows
         ),
         _psf=placed.psf,
@@ -167,27 +168,3 @@ def _origins(known: Known, placed: Registration, guided: bool) -> dict[str, str]
     names = {"psf": "blur", "hr_noise": "fine noise", "lr_noise": "coarse noise"}
     given = [name for name, value in vars(known).items() if value is not None]
     return origins | {names.get(name, name): "given" for name in given}
-
-
-def _warnings(
-    placed: Registration, cells: int, nominal: np.ndarray | None, fine: Bands, rows: np.ndarray
-) -> tuple[str, ...]:
-    found = []
-    if unrelated(placed.agreement, cells):
-        found.append(
-            f"the images do not seem to show the same ground: their details correlate at only "
-            f"{placed.agreement:.2f} over {cells} coarse pixels; check their coordinates, and that "
-            "they are registered to within two coarse pixels"
-        )
-    elif placed.fitted and max(map(abs, placed.shift)) > LARGEST_SHIFT - 0.01:
-        found.append(
-            f"the images lie at least {LARGEST_SHIFT} coarse pixels apart, more than can be "
-            "estimated; register them first, or pass shift="
-        )
-    if nominal is not None and (outside := rows[~nominal.any(axis=1)]).size:
-        names = ", ".join(fine.names[band] if fine.names else str(band + 1) for band in outside)
-        found.append(
-            f"fine band{'s' * (outside.size > 1)} {names} outside the coarse bands' range: "
-            "predicted from correlation alone, so changes seen only there are less sure"
-        )
-    return tuple(found)

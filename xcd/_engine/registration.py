@@ -17,7 +17,7 @@ from xcd._kernels.moments import whitener
 from xcd._kernels.regression import inlier_weights
 
 LARGEST_SHIFT = 2.5
-_FEWEST_CELLS = 60
+FEWEST_CELLS = 60
 _WINDOWS = 8  # of the sample's; four numbers need no more
 _MOST_STEPS = 12
 # The parameters are (shift y, shift x, log width, log flatness).
@@ -53,7 +53,7 @@ def register(
     fine = match.fine(start)
     cells = np.isfinite(fine + coarse[0]).sum()
     agreement = _agreement(fine, coarse)
-    if not free.size or cells < _FEWEST_CELLS:
+    if not free.size or cells < FEWEST_CELLS:
         return Registration(*match.unpack(start), agreement, fitted=not free.size)
 
     best = start.copy()

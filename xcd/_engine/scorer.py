@@ -1,17 +1,20 @@
 """What a map needs of each tile, and what every scorer is given to fit on."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from xcd._engine import doubts
 from xcd._engine.calibration import along_axes
+from xcd._engine.registration import register
 from xcd._engine.sample import Blurred, Sample
 from xcd._errors import InputError
 from xcd._grid.frame import Frame
 from xcd._kernels.banded import mix_bands
+from xcd._kernels.moments import Moments
 from xcd._kernels.no_change import NoChange
 from xcd._kernels.spectra import principal_directions
 from xcd._sensors.model import Layout, SensorModel
@@ -62,6 +65,17 @@ class Scene:
     @cached_property
     def no_change(self) -> NoChange:
         return self.blurred.no_change(self.response)
+
+    def reviewed(self, model: SensorModel) -> SensorModel:
+        """A model that may come from another pair, with this pair's agreement and warnings."""
+        agreement = register(self.sample, self.basis, self.psf, self.shift).agreement
+        used = self.no_change.weights > 0
+        predicted = mix_bands(self.response, self.sample.coarse)[:, used] + self.offset[:, None]
+        both = np.concatenate([self.blurred.fine[:, used], predicted])
+        found = doubts.of_ground(agreement, int(used.sum()))
+        found += doubts.of_radiometry(Moments.of(both, self.no_change.weights[used]))
+        warnings = tuple(dict.fromkeys(model.warnings + found))
+        return replace(model, agreement=agreement, warnings=warnings)
 
     def quiet(self, margin: int = 0) -> np.ndarray:
         """The cells whose scores stand for no change, for a score that sees `margin` cells."""

@@ -10,6 +10,7 @@ import dask
 import dask.threaded
 import xarray as xr
 
+from xcd._errors import InputError
 from xcd._files.store import FINGERPRINT, FINISHED, ROOT_METADATA, STATUS, UNFINISHED, marked
 from xcd._files.store_folder import PARTIAL, Folder
 from xcd._files.store_layout import Result, groups_of, plan_layout
@@ -57,7 +58,12 @@ def save(
     ...     xr.open_zarr(f"{folder}/changes.zarr")["change"].values.tolist()
     [[0.0, 1.0, nan]]
     """
-    write_store(result, Folder(path, storage_options), overwrite)
+    target = Folder(path, storage_options)
+    if target.shown.lower().endswith((".tif", ".tiff", ".gpkg", ".geojson", ".nc", ".html")):
+        raise InputError(
+            f"save writes Zarr stores, not {target.shown}; end the name with .zarr, or use export"
+        )
+    write_store(result, target, overwrite)
 
 
 def write_store(result: Result, target: Folder, overwrite: bool) -> Written:

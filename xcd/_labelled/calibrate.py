@@ -93,9 +93,13 @@ def scene_of(
         model = as_model(model)
         _check_fit(model, pair)
     sample = tiled.sample()
-    model = model or _fit(pair, sample, known)
+    fitted = model or _fit(pair, sample, known)
     with single_threaded():
-        return Scene(sample, pair.layout(sample), model), model
+        scene = Scene(sample, pair.layout(sample), fitted)
+        reviewed = scene.reviewed(model) if model else fitted
+    for message in reviewed.warnings[len(fitted.warnings) :]:
+        warn(message)
+    return scene, reviewed
 
 
 def as_model(model: ModelLike) -> SensorModel:

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xcd._engine.maps import fit_maps
+from xcd._errors import warn
 from xcd._kernels.blas import single_threaded
 from xcd._labelled.arguments import check_least_size, maps_from, rule_from
 from xcd._labelled.calibrate import ModelLike, scene_of
@@ -47,7 +48,7 @@ def detect(
     window : int
         The side of `scva`'s window, in the map's own pixels.
     pfa : float
-        The share of unchanged ground that each map may flag.
+        The share of unchanged ground, away from any change, that each map may flag.
     threshold : float or "chi2", optional
         A score above which a pixel has changed, or the paper's χ² rule at `pfa`.
     maps : sequence of {"hr", "lr", "alr", "wc"}
@@ -64,6 +65,8 @@ def detect(
     rule, names = rule_from(detector, window, pfa, threshold), maps_from(maps)
     check_least_size(min_area, min_pixels)
     pair = Pair.of(hr, lr)
+    if max(pair.frame.ratio) < 1.02 and len(pair.fine) == len(pair.coarse):
+        warn("the images have the same resolution and number of bands; compare suits them better")
     least = least_pixels(pair, min_area, min_pixels)
 
     tiled = pair.tiled()

@@ -1,5 +1,6 @@
 """Score a change map against the truth."""
 
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,8 @@ def evaluate(
     >>> float(xcd.evaluate(score, np.array([[0, 0], [1, 1]])).auc)
     0.75
     """
+    if isinstance(result, str | PathLike):
+        raise InputError("result is a path; open the store first, with xarray.open_datatree")
     results = list(result) if _is_several(result) else [result]
     truths = list(truth) if _is_several(truth) else [truth] * len(results)
     if len(results) != len(truths) or not results:

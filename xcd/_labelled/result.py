@@ -11,6 +11,7 @@ import xarray as xr
 from xcd._engine.maps import Rule
 from xcd._errors import InputError
 from xcd._images.grid import grid_of
+from xcd._kernels.threshold import NODATA
 from xcd._labelled.pair import Pair, on_grid_of
 from xcd._tiles.decide import change_mask
 from xcd._version import RESULT_FORMAT, __version__
@@ -20,7 +21,7 @@ def change_map(
     name: str, image: xr.DataArray, score: da.Array, threshold: float, min_pixels: float
 ) -> xr.Dataset:
     change = change_mask(name, score, threshold, ceil(min_pixels - 1e-6))
-    flags = {"flag_values": [0, 1, 255], "flag_meanings": "unchanged changed nodata"}
+    flags = {"flag_values": [0, 1], "flag_meanings": "unchanged changed", "_FillValue": NODATA}
     return xr.Dataset(
         {
             "score": on_grid_of(image, score, long_name="change score", threshold=threshold),

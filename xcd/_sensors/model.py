@@ -200,7 +200,7 @@ def _parse(text: str | bytes, name: str) -> SensorModel:
         fields = json.loads(text.lstrip("\ufeff") if isinstance(text, str) else text)
         if fields["format"] != _FORMAT:
             raise ValueError("it is of another format")
-        if fields["version"] <= _VERSION:
+        if int(fields["version"]) <= _VERSION:
             return _from_fields(fields)
     except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)

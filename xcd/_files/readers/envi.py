@@ -86,6 +86,8 @@ def parse_header(text: str, name: str) -> dict[str, str]:
     >>> parse_header("ENVI\\nBands = 2\\nwavelength = {490,\\n 560}", "a.hdr")
     {'bands': '2', 'wavelength': '490,  560'}
     """
+    # GDAL, which is shown the map fields, takes a no-break space for the end of a number.
+    text = re.sub(r"[^\S\r\n]", " ", text).replace("\u200b", "")
     lines = (line for line in text.strip().splitlines() if not line.lstrip().startswith(";"))
     if not next(lines, "").upper().startswith("ENVI"):
         raise InputError(f"{name} does not start with the word ENVI, as an ENVI header does")
