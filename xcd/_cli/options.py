@@ -131,7 +131,7 @@ decision = together(
     click.option(
         "--pfa",
         type=float,
-        help="The share of ground away from any change that may be flagged.  [default: 0.003]",,
+        help="The share of ground away from any change that may be flagged.  [default: 0.003]",
     ),
     click.option(
         "--threshold",
